@@ -1,0 +1,37 @@
+"""Differentiable smoothing splines in JAX.
+
+`jaxspline.nn`, `.pandas`, `.xarray`, `.plot` and `.compat` are imported when they are first used.
+"""
+
+import importlib as _importlib
+from types import ModuleType as _ModuleType
+
+from jaxspline._fit import fit, gcv, smooth
+from jaxspline._inequality import gini, lorenz
+from jaxspline._parameters import frequency_response, lam_from_p, lam_from_period, p_from_lam
+from jaxspline._piecewise import PiecewisePolynomial
+from jaxspline._spline import Spline
+from jaxspline._status import Status
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "PiecewisePolynomial",
+    "Spline",
+    "Status",
+    "fit",
+    "frequency_response",
+    "gcv",
+    "gini",
+    "lam_from_p",
+    "lam_from_period",
+    "lorenz",
+    "p_from_lam",
+    "smooth",
+]
+
+
+def __getattr__(name: str) -> _ModuleType:
+    if name in ("compat", "nn", "pandas", "plot", "xarray"):
+        return _importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

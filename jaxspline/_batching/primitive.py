@@ -1,0 +1,136 @@
+"""`per_series`: a `vmap` that puts off deciding how to run until it is compiled.
+
+As a primitive it sees the whole batch, whether that came as an array axis or through `jax.vmap`,
+and it knows the platform. Its derivatives are `per_series` again, so they are tiled as well, and a
+gradient recomputes each tile's sweeps instead of storing them for the whole batch.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from jaxspline._batching import sharding
+from jaxspline._batching.program import Kernel, Plan, Program
+from jaxspline._batching.tiles import run_batch
+
+_primitive = Primitive("per_series")
+_primitive.multiple_results = True
+
+
+def per_series(kernel: Kernel, design: Any, y: Array, *extras: Any, tiled: bool = True) -> Any:
+    """`kernel(plan, design, isnan(y))(y, *extras)` for each series.
+
+    `design` and `extras` are pytrees. Every array has as many leading batch axes as y, each of the
+    batch's size or 1. Results have the full batch shape. `tiled=False` suits cheap kernels.
+    """
+    rank = y.ndim - 1
+    design_leaves, design_tree = jax.tree.flatten(design)
+    data_leaves, data_tree = jax.tree.flatten((y, *extras))
+
+    def structured(plan: Plan, leaves: Sequence[Array], missing: Array | None) -> Any:
+        run = kernel(plan, design_tree.unflatten(leaves), missing)
+        return lambda *data: run(*data_tree.unflatten(data))
+
+    def flat(plan: Plan, leaves: Sequence[Array], missing: Array | None) -> Callable[..., Any]:
+        run = structured(plan, leaves, missing)
+        return lambda *data: jax.tree.leaves(run(*data))
+
+    with jax.sharding.use_abstract_mesh(sharding.NO_MESH):
+        types = jax.eval_shape(
+            lambda design, data: structured(Plan(lanes=2), design, None)(*data),
+            [_one_series(leaf, rank) for leaf in design_leaves],
+            [_one_series(leaf, rank) for leaf in data_leaves],
+        )
+    outputs, output_tree = jax.tree.flatten(types)
+    program = Program(flat, len(design_leaves), tuple(outputs), tiled)
+    return output_tree.unflatten(_bind(program, rank, design_leaves + data_leaves))
+
+
+def _one_series(array: Any, rank: int) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(array.shape[rank:], array.dtype)
+
+
+def _bind(program: Program, rank: int, operands: Sequence[Array]) -> list[Array]:
+    operands, devices = sharding.vary_alike(operands), sharding.device_request()
+    return _primitive.bind(*operands, program=program, rank=rank, devices=devices)
+
+
+@_primitive.def_impl
+def _run_eagerly(*operands: Array, **params: Any) -> list[Array]:
+    with jax.disable_jit(False):
+        return jax.jit(partial(_primitive.bind, **params))(*operands)
+
+
+@_primitive.def_abstract_eval
+def _result_types(*operands: Any, program: Program, rank: int, **_: Any) -> list[Any]:
+    return [sharding.result_type(operands, rank, output) for output in program.outputs]
+
+
+def _vmap(
+    operands: Sequence[Array], axes: Sequence[int | None], *, program: Program, rank: int, **_: Any
+) -> tuple[list[Array], list[int]]:
+    pairs = zip(operands, axes, strict=True)
+    moved = [a[None] if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in pairs]
+    return _bind(program, rank + 1, moved), [0] * len(program.outputs)
+
+
+def _jvp(
+    operands: Sequence[Array], tangents: Sequence[Any], *, program: Program, rank: int, **_: Any
+) -> tuple[list[Array], list[Any]]:
+    results = _bind(program, rank, operands)
+    moving = [i for i, a in enumerate(tangents) if _is_real(a)]
+    wanted = [i for i, a in enumerate(results) if _is_real(a)]
+    changes = {}
+    if moving:
+        arguments = [*operands, *(tangents[i] for i in moving)]
+        derived = _bind(program.tangent(moving, wanted), rank, arguments)
+        changes = dict(zip(wanted, derived, strict=True))
+    zeros = [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results]
+    return results, [changes.get(i, zero) for i, zero in enumerate(zeros)]
+
+
+def _transpose(
+    cotangents: Sequence[Any], *operands: Any, program: Program, rank: int, **_: Any
+) -> list[Array | None]:
+    linear = {i: a.aval for i, a in enumerate(operands) if ad.is_undefined_primal(a)}
+    wanted = [i for i, a in enumerate(cotangents) if _is_real(a)]
+    gradients: list[Array | None] = [None] * len(operands)
+    if wanted:
+        transposed = program.transpose({i: _one_series(a, rank) for i, a in linear.items()}, wanted)
+        fixed = [a for i, a in enumerate(operands) if i not in linear]
+        results = _bind(transposed, rank, fixed + [cotangents[i] for i in wanted])
+        for (i, operand), result in zip(linear.items(), results, strict=True):
+            shared = [axis for axis in range(rank) if operand.shape[axis] != result.shape[axis]]
+            gradients[i] = sharding.like(operand, result.sum(shared, keepdims=True))
+    return gradients
+
+
+def _is_real(value: Any) -> bool:
+    return not isinstance(value, ad.Zero) and jnp.issubdtype(value.dtype, jnp.floating)
+
+
+def _lower(on_cpu: bool, context: Any, *args: Any, program: Program, rank: int, **_: Any) -> Any:
+    # Kernels see plain arrays: `result_type` has already accounted for the mesh.
+    operands, results = (
+        [jax.core.ShapedArray(a.shape, a.dtype, sharding=sharding.unsharded(a)) for a in types]
+        for types in (context.avals_in, context.avals_out)
+    )
+    run: Callable[..., Any] = partial(run_batch, program, rank, on_cpu)
+    devices = getattr(context.module_context.axis_context, "num_devices", 1)  # 1 in shard_map
+    if rank > 0 and devices > 1:
+        run = sharding.on_each_device(run, rank, operands, results)
+    with jax.sharding.use_abstract_mesh(sharding.NO_MESH):
+        return mlir.lower_fun(run)(context.replace(avals_in=operands, avals_out=results), *args)
+
+
+batching.primitive_batchers[_primitive] = _vmap
+ad.primitive_jvps[_primitive] = _jvp
+ad.primitive_transposes[_primitive] = _transpose
+mlir.register_lowering(_primitive, partial(_lower, False))
+mlir.register_lowering(_primitive, partial(_lower, True), platform="cpu")

@@ -1,0 +1,77 @@
+"""Kernels for one series, and their derivatives."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+
+from jaxspline._tangents import restrict
+
+
+class Plan(NamedTuple):
+    """The setting in which a kernel is about to run."""
+
+    on_cpu: bool = True
+    lanes: int = 1  # series side by side
+    shared: bool = False  # they have one design, and no y is missing
+    differentiated: bool = False
+
+
+# kernel(plan, design, missing)(y, *extras). The outer call runs once if the plan is shared, and
+# `missing`, which marks the NaN in y, is then None.
+Kernel = Callable[[Plan, Any, Array | None], Callable[..., Any]]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Program:
+    """A kernel on flat operands: the design's, then y, then any others."""
+
+    kernel: Kernel
+    design_size: int
+    outputs: tuple[jax.ShapeDtypeStruct, ...]  # for one series
+    tiled: bool
+
+    def __repr__(self) -> str:
+        return "<kernel>"
+
+    def tangent(self, moving: Sequence[int], wanted: Sequence[int]) -> "Program":
+        """Takes the operands and then the tangents of those `moving`; gives the `wanted` tangents."""
+
+        def run(function: Callable[..., Any], operands: Sequence[Array]) -> list[Array]:
+            primals, tangents = operands[: -len(moving)], operands[-len(moving) :]
+            chosen = restrict(function, primals, moving)
+            return jax.jvp(chosen, [primals[i] for i in moving], list(tangents))[1]
+
+        return self._derive(run, wanted, [self.outputs[i] for i in wanted])
+
+    def transpose(
+        self, linear: dict[int, jax.ShapeDtypeStruct], wanted: Sequence[int]
+    ) -> "Program":
+        """Takes the operands not in `linear`, then cotangents of `wanted`; gives those of `linear`."""
+
+        def run(function: Callable[..., Any], operands: Sequence[Array]) -> list[Array]:
+            fixed: list[Any] = list(operands[: -len(wanted)])
+            for position in sorted(linear):
+                fixed.insert(position, None)
+            transposed = jax.linear_transpose(
+                restrict(function, fixed, [*linear]), *linear.values()
+            )
+            return list(transposed(list(operands[-len(wanted) :])))
+
+        return self._derive(run, wanted, list(linear.values()))
+
+    def _derive(
+        self, run: Callable[..., Any], wanted: Sequence[int], outputs: list[jax.ShapeDtypeStruct]
+    ) -> "Program":
+        def kernel(plan: Plan, design: Sequence[Array], missing: Array | None) -> Any:
+            def function(*operands: Array) -> list[Array]:
+                size = self.design_size
+                prepared = self.kernel(plan._replace(differentiated=True), operands[:size], missing)
+                results = prepared(*operands[size:])
+                return [results[i] for i in wanted]
+
+            return lambda *others: run(function, [*design, *others])
+
+        return replace(self, kernel=kernel, outputs=tuple(outputs))

@@ -1,0 +1,103 @@
+"""Keep a sharded batch where it is: each device runs its own series, with its own control flow."""
+
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any
+
+import jax
+from jax import Array, lax
+from jax.experimental.custom_partitioning import custom_partitioning
+from jax.sharding import NamedSharding, PartitionSpec
+
+NO_MESH = jax.sharding.AbstractMesh((), ())
+
+
+def varying_axes(*arrays: Array) -> tuple[Any, ...]:
+    """The axes of an enclosing `shard_map` along which any of the arrays differs."""
+    varying = set().union(*(jax.typeof(array).manual_axis_type.varying for array in arrays))
+    return tuple(sorted(varying, key=str))
+
+
+def vary_alike(operands: Sequence[Array]) -> list[Array]:
+    """Under `shard_map`, mark shared operands as varying, so that their gradients are summed."""
+    axes = varying_axes(*operands)
+    lacking = [tuple(a for a in axes if a not in varying_axes(operand)) for operand in operands]
+    pairs = zip(operands, lacking, strict=True)
+    return [
+        lax.pcast(operand, names, to="varying") if names else operand for operand, names in pairs
+    ]
+
+
+def result_type(operands: Sequence[Any], rank: int, output: jax.ShapeDtypeStruct) -> Any:
+    """The type of a result: its batch axes are sharded as the operands' are."""
+    batch = jax.numpy.broadcast_shapes(*(operand.shape[:rank] for operand in operands))
+    model = next((a for a in operands if not a.sharding.mesh.empty), operands[0])
+    names = [
+        next((a.sharding.spec[axis] for a in operands if a.sharding.spec[axis] is not None), None)
+        for axis in range(rank)
+    ]
+    sharding = NamedSharding(model.sharding.mesh, PartitionSpec(*names, *[None] * output.ndim))
+    return model.update(
+        shape=batch + output.shape, dtype=output.dtype, weak_type=False, sharding=sharding
+    )
+
+
+def on_each_device(
+    function: Callable[..., Any], rank: int, operands: Sequence[Any], results: Sequence[Any]
+) -> Callable[..., Any]:
+    """Tell the compiler that `function` may run on any part of the batch, but whole series only."""
+    batch, whole = results[0].shape[:rank], []
+
+    def factors(label: str, shape: tuple[int, ...]) -> str:
+        names = []
+        for axis, size in enumerate(shape):
+            splits = axis < rank and size == batch[axis]
+            names.append(f"batch{axis}" if splits else f"{label}_{axis}")
+            whole.extend([] if splits else names[-1:])
+        return " ".join(names)
+
+    def partition(mesh: Any, arg_types: Any, result_types: Any) -> Any:
+        names = (*result_types[0].sharding.spec, *[None] * rank)
+
+        def sharding(shape: tuple[int, ...]) -> NamedSharding:
+            spec = [names[axis] if shape[axis] == batch[axis] else None for axis in range(rank)]
+            return NamedSharding(mesh, PartitionSpec(*spec))
+
+        return (
+            mesh,
+            function,
+            [sharding(result.shape) for result in result_types],
+            tuple(sharding(arg.shape) for arg in arg_types),
+        )
+
+    inputs = ", ".join(factors(f"in{i}", a.shape) for i, a in enumerate(operands))
+    outputs = ", ".join(factors(f"out{i}", a.shape) for i, a in enumerate(results))
+    partitioned = custom_partitioning(lambda *args: function(*args))
+    partitioned.def_partition(
+        partition, sharding_rule=f"{inputs} -> {outputs}", need_replication_factors=tuple(whole)
+    )
+    return partitioned
+
+
+@cache
+def device_request() -> Any:
+    """A jaxpr for a primitive to carry, if it may call `on_each_device` while it is lowered.
+
+    JAX passes the devices to lowering only when it can see custom partitioning in the program.
+    """
+    if jax.device_count() == 1:
+        return None
+    scalar = jax.ShapeDtypeStruct((), bool)
+    with jax.sharding.use_abstract_mesh(NO_MESH):
+        return jax.make_jaxpr(on_each_device(lambda a: [a], 0, [scalar], [scalar]))(scalar)
+
+
+def unsharded(array: Any) -> NamedSharding:
+    return NamedSharding(NO_MESH, PartitionSpec(*[None] * array.ndim))
+
+
+def like(operand: Any, gradient: Array) -> Array:
+    """On an explicit mesh, a gradient must be sharded as its operand is."""
+    if operand.sharding.spec == jax.typeof(gradient).sharding.spec:
+        return gradient
+    return jax.sharding.reshard(gradient, operand.sharding)

@@ -1,0 +1,82 @@
+"""The Gini coefficient and the Lorenz curve."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from numpy.typing import ArrayLike
+
+from jaxspline._batching import per_series
+from jaxspline._inputs import arrays
+from jaxspline._inputs.data import read_values
+
+
+def gini(values: ArrayLike, *, weights: ArrayLike | None = None, axis: int = -1) -> Array:
+    """Half the mean absolute difference between two values, over their mean.
+
+    G = sum_ij w_i w_j |x_i - x_j| / (2 sum(w) sum(w x)), which is 1 minus twice the area under the
+    Lorenz curve. There is no small-sample correction. NaN is skipped. Values that sum to 0 give
+    NaN, and negative values can take G above 1. Tied values get equal gradients.
+
+    >>> round(float(gini([0.2, 0.4, 0.75, 0.95, 1.2, 2.5])), 4)
+    0.3917
+    """
+    return _gini(*read_values(values, weights, axis)[:2])
+
+
+def lorenz(
+    values: ArrayLike, *, weights: ArrayLike | None = None, axis: int = -1
+) -> tuple[Array, Array]:
+    """The cumulative shares of the population and of the total, poorest first.
+
+    Both run from 0 to 1 in n + 1 points along `axis`. A skipped value repeats a point.
+
+    >>> population, total = lorenz([3.0, 1.0])
+    >>> population.tolist(), total.tolist()
+    ([0.0, 0.5, 1.0], [0.0, 0.25, 1.0])
+    """
+    checked, weights, axis = read_values(values, weights, axis)
+    population, total = (arrays.move_axis(a, -1, axis) for a in _lorenz(checked, weights))
+    return population, total
+
+
+def _ranked(values: Array, weights: Array | None) -> tuple[Array, Array, Array, Array]:
+    """Sorted values over their mean, their shares of the weight, sort keys, and validity."""
+    weights = jnp.ones_like(values) if weights is None else weights
+    skipped = jnp.isnan(values)
+    bad = jnp.isinf(values) | (weights < 0) | jnp.isinf(weights) | jnp.isnan(weights) & ~skipped
+    values, weights = (jnp.where(skipped | bad, 0, array) for array in (values, weights))
+    keys = lax.stop_gradient(jnp.where(weights > 0, values, jnp.inf))
+    keys, values, weights = lax.sort((keys, values, weights), num_keys=1)
+    shares = weights / _nonzero(weights.sum())
+    mean = jnp.sum(shares * values)
+    return values / _nonzero(mean), shares, keys, ~bad.any() & (mean != 0)
+
+
+def _nonzero(value: Array) -> Array:
+    return jnp.where(value == 0, 1, value)
+
+
+def _gini_of_series(values: Array, weights: Array | None) -> Array:
+    values, shares, keys, valid = _ranked(values, weights)
+    cumulative = jnp.pad(jnp.cumsum(shares), (1, 0))
+    below, up_to = (cumulative[jnp.searchsorted(keys, keys, side)] for side in ("left", "right"))
+    # Ranking ties alike gives them one gradient. The ranks sum to 0, so any value may be taken off,
+    # and taking off the least makes equal values give exactly 0.
+    ranks = below + up_to - cumulative[-1]
+    return jnp.where(valid, jnp.sum(shares * ranks * (values - values[0])), jnp.nan)
+
+
+def _lorenz_of_series(values: Array, weights: Array | None) -> list[Array]:
+    values, shares, _, valid = _ranked(values, weights)
+    curves = [jnp.pad(jnp.cumsum(steps), (1, 0)) for steps in (shares, shares * values)]
+    return [jnp.where(valid, curve / _nonzero(curve[-1]), jnp.nan) for curve in curves]
+
+
+@jax.jit
+def _gini(values: Array, weights: Array | None) -> Array:
+    return per_series(lambda *_: _gini_of_series, None, values, weights, tiled=False)
+
+
+@jax.jit
+def _lorenz(values: Array, weights: Array | None) -> list[Array]:
+    return per_series(lambda *_: _lorenz_of_series, None, values, weights, tiled=False)

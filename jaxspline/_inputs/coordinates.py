@@ -1,0 +1,71 @@
+"""Measure x and t from a nearby origin, so that time stamps survive being narrowed to float32.
+
+A coordinate is held as a sum of up to three floats, largest first, which is exact for an int64.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxspline._inputs.arrays import AnyArray, is_temporal, namespace
+
+Parts = tuple[AnyArray, ...]
+
+
+def localise(x: AnyArray, dtype: np.dtype) -> tuple[AnyArray, Parts]:
+    """x from its origin, and that origin: for each series, the site nearest 0, or 0 if x fits."""
+    parts = split(x, dtype)
+    if len(parts) == 1:
+        return parts[0], (np.zeros(x.shape[:-1], dtype),) * 3
+    xp = namespace(x)
+    nearest = xp.where(xp.isnan(parts[0]), np.inf, abs(parts[0])).argmin(axis=-1, keepdims=True)
+    origin = [xp.nan_to_num(xp.take_along_axis(part, nearest, axis=-1)) for part in parts]
+    return difference(parts, origin), tuple(part[..., 0] for part in origin)
+
+
+def difference(parts: Sequence[AnyArray], origin: Sequence[AnyArray]) -> AnyArray:
+    """Part by part, so that the leading digits cancel exactly."""
+    result = parts[0] - origin[0]
+    for k in (1, 2):
+        result = result + ((parts[k] if len(parts) > 1 else 0) - origin[k])
+    return result
+
+
+def split(values: AnyArray, dtype: np.dtype) -> Parts:
+    """One part if `dtype` holds the values as they are, otherwise three. Dates become seconds."""
+    if is_temporal(values):
+        coarse, fine = _seconds(values)
+    elif values.dtype.kind in "iu" and values.dtype.itemsize >= 4:
+        half = 4 * values.dtype.itemsize
+        high = values >> half << half
+        wide = np.float64 if isinstance(values, np.ndarray) or half > 16 else dtype
+        coarse, fine = _exact_sum(high.astype(wide), (values - high).astype(wide))
+    elif values.dtype.itemsize > dtype.itemsize:
+        coarse, fine = values, 0
+    else:
+        return (values.astype(dtype),)
+    xp = namespace(values)
+    with np.errstate(over="ignore", invalid="ignore"):
+        first = coarse.astype(dtype)
+        rest = xp.where(xp.isinf(first), 0, coarse - first.astype(coarse.dtype) + fine)
+    second = rest.astype(dtype)
+    return first, second, (rest - second.astype(rest.dtype)).astype(dtype)
+
+
+def seconds(duration: np.ndarray) -> np.ndarray:
+    if np.datetime_data(duration.dtype)[0] in ("Y", "M"):  # NumPy's mean Gregorian lengths
+        duration = duration.astype("timedelta64[s]")
+    return np.asarray(_seconds(duration)[0])
+
+
+def _seconds(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    whole = times.astype(f"{times.dtype.kind}8[s]")
+    is_fine = np.datetime_data(times.dtype)[0] in ("ms", "us", "ns", "ps", "fs")
+    fraction = (times - whole) / np.timedelta64(1, "s") if is_fine else 0.0
+    return _exact_sum(np.where(np.isnat(times), np.nan, whole.astype(np.int64)), fraction)
+
+
+def _exact_sum(large: AnyArray, small: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """The rounded sum, and what rounding left out."""
+    rounded = large + small
+    return rounded, small - (rounded - large)

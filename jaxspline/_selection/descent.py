@@ -1,0 +1,131 @@
+"""Searches that follow the objective's derivative."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxspline._selection.stages import Point, Range, Reading
+
+MAX_OPTIMISER_STEPS = 2000
+_LONGEST_STEP = 3  # strides
+
+
+def with_slope(objective: Callable[[Array], Array]) -> Callable[[Array], Reading]:
+    return lambda at: Reading(*jax.jvp(objective, (at,), (jnp.ones_like(at),)))
+
+
+def _tolerance(like: Array) -> float:
+    return 4 * float(jnp.finfo(like.dtype).eps) ** 0.5
+
+
+class Secant(NamedTuple):
+    """Quasi-Newton steps to where the slope rises through 0, safeguarded by bisection."""
+
+    range: Range
+    low: Array  # the slope is known to be negative here
+    high: Array
+    last: Array
+    last_reading: Reading
+    earlier_step: Array
+    trial: Array
+    finished: Array
+
+    @classmethod
+    def start(cls, range_: Range) -> "Secant":
+        at = range_.start
+        far, zero = jnp.full_like(at, jnp.inf), jnp.zeros_like(at)
+        return cls(range_, -far, far, at, Reading(zero, zero), far, at, jnp.bool(False))
+
+    @property
+    def best(self) -> Point:
+        return Point(self.trial, self.last_reading.value)
+
+    def tell(self, reading: Reading) -> "Secant":
+        here, slope, stride = self.trial, reading.slope, self.range.stride
+        assert slope is not None
+        low, high = jnp.where(slope <= 0, here, self.low), jnp.where(slope <= 0, self.high, here)
+        bracketed = jnp.isfinite(high - low)
+
+        moved, change = here - self.last, slope - self.last_reading.slope
+        convex = (moved * change > 0) & (bracketed | ~self.range.in_tail(here))
+        downhill = jnp.where(slope <= 0, stride, -stride) * jnp.where(moved == 0, 1, _LONGEST_STEP)
+        step = jnp.where(convex, -slope * moved / jnp.where(convex, change, 1), downhill)
+        step = jnp.clip(step, -_LONGEST_STEP * stride, _LONGEST_STEP * stride)
+
+        safe = (here + step >= low) & (here + step <= high) & (abs(step) < self.earlier_step / 2)
+        trial = jnp.where(bracketed & ~safe, (low + high) / 2, here + step)
+        trial = jnp.clip(trial, self.range.lower, self.range.upper)
+        earlier_step = jnp.where(jnp.isfinite(self.high - self.low), abs(moved), jnp.inf)
+        finished = abs(trial - here) < _tolerance(here)
+        return Secant(self.range, low, high, here, reading, earlier_step, trial, finished)
+
+
+class _Descent(NamedTuple):
+    offset: Array  # from the start, so that weight decay and the like do not depend on units
+    state: Any
+    last: Point  # its value is the slope there
+    best: Point
+    distance: Array  # to the minimum, judged by the last two slopes
+    steps: Array
+    evaluations: Array
+    finished: Array
+
+
+def optimise(
+    objective: Callable[[Array], Array], range_: Range, optimiser: Any
+) -> tuple[Point, Array, Array]:
+    """Take an optax optimiser's steps. Returns the end, the evaluations and whether it converged."""
+    import optax  # slow to import, and only this search needs it
+
+    optimiser = optax.with_extra_args_support(optimiser)
+    lowest, highest = range_.lower - range_.start, range_.upper - range_.start
+
+    @jax.custom_jvp  # a line search asks for reverse mode; one scalar is cheaper forward
+    def value_at(offset: Array) -> Array:
+        return objective(range_.start + jnp.clip(offset, lowest, highest))
+
+    @value_at.defjvp
+    def value_at_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+        value, slope = with_slope(objective)(range_.start + jnp.clip(primals[0], lowest, highest))
+        return value, slope * tangents[0]
+
+    def step(descent: _Descent) -> _Descent:
+        here = descent.offset
+        value, slope = jax.value_and_grad(value_at)(here)
+        moved, change = here - descent.last.at, slope - descent.last.value
+        convex = moved * change > 0
+        to_go = -slope * moved / jnp.where(convex, change, 1)
+        distance = jnp.where(convex, abs(to_go), jnp.where(moved == 0, descent.distance, jnp.inf))
+        arrived = convex & (distance < _tolerance(here) ** 0.75)
+        outward = slope * (range_.start + here - range_.core_upper) <= 0
+        stranded = outward & range_.in_tail(range_.start + here)
+        stranded &= (abs(slope) < 1e-2) | (here <= lowest) | (here >= highest)
+
+        update, state = optimiser.update(
+            slope, descent.state, here, value=value, grad=slope, value_fn=value_at
+        )
+        longest = _LONGEST_STEP * range_.stride
+        update = jnp.clip(update.astype(here.dtype), -longest, longest)
+        searched = optax.tree_utils.tree_get_all_with_path(state, "num_linesearch_steps")
+        return _Descent(
+            offset=jnp.clip(here + update, lowest, highest),
+            state=jax.tree.map(lambda new, old: new.astype(old.dtype), state, descent.state),
+            last=Point(here, slope),
+            best=Point(range_.start + here + jnp.where(arrived, to_go, 0), value),
+            distance=jnp.where(stranded, 0, distance),
+            steps=descent.steps + 1,
+            evaluations=descent.evaluations + 1 + sum(a.astype(jnp.int32) for _, a in searched),
+            finished=arrived | stranded,
+        )
+
+    zero, none = jnp.zeros_like(range_.start), jnp.int32(0)
+    origin, state = Point(zero, zero), jax.tree.map(jnp.asarray, optimiser.init(zero))
+    end = lax.while_loop(
+        lambda descent: ~descent.finished & (descent.steps < MAX_OPTIMISER_STEPS),
+        step,
+        _Descent(zero, state, origin, origin, zero + jnp.inf, none, none, jnp.bool(False)),
+    )
+    return end.best, end.evaluations, end.distance < 1e-2

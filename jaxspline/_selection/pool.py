@@ -1,0 +1,58 @@
+"""Treat the usable series of a batch as one problem, with a block-diagonal hat matrix."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxspline._banded.arithmetic import reciprocal
+from jaxspline._batching import varying_axes
+from jaxspline._selection.stages import Range
+from jaxspline._selection.survey import Survey
+from jaxspline._series.scores import Totals
+
+
+class Pool:
+    """Reductions over the batch, and over the devices of an enclosing `shard_map`."""
+
+    def __init__(self, surveys: Survey) -> None:
+        self.surveys, self.axes = surveys, varying_axes(surveys.count)
+        self.log_scale = self.max(surveys.log_scale)
+        self.shares = jnp.exp(jnp.where(surveys.usable, surveys.log_scale - self.log_scale, 0))
+
+    def sum(self, values: Array) -> Array:
+        return lax.psum(jnp.where(self.surveys.usable, values, 0).sum(), self.axes)
+
+    def mean(self, values: Array) -> Array:
+        return self.sum(values) / jnp.maximum(self.sum(jnp.ones_like(self.surveys.count)), 1)
+
+    def max(self, values: Array) -> Array:
+        largest = jnp.where(self.surveys.usable, values, -jnp.inf).max(initial=-jnp.inf)
+        return jnp.nan_to_num(lax.pmax(largest, self.axes), neginf=0)
+
+    def survey(self) -> Survey:
+        each, ranges = self.surveys, self.surveys.range
+        count = self.sum(each.count)
+        return Survey(
+            range=Range(
+                lower=-self.max(-ranges.lower),
+                upper=self.max(ranges.upper),
+                core_lower=-self.max(-ranges.core_lower),
+                core_upper=self.max(ranges.core_upper),
+                start=self.mean(ranges.start),
+                stride=self.max(ranges.stride),
+                noise=self.sum(ranges.noise),
+            ),
+            count=count,
+            distinct=self.sum(each.distinct),
+            least_df=self.sum(each.least_df),
+            can_interpolate=self.sum(jnp.where(each.can_interpolate, 0, each.count)) == 0,
+            usable=count > 0,
+            rounding=self.sum(self.shares * each.rounding),
+            log_scale=self.log_scale,
+        )
+
+    def totals(self, criterion: str, each: Totals) -> Totals:
+        count, slack, shares = self.sum(each.count), self.sum(each.slack), self.shares
+        if criterion == "gcv":  # each loss was inflated by its own series' slack
+            shares *= (each.slack * reciprocal(each.count) * (count * reciprocal(slack))) ** 2
+        loss = self.sum(shares * each.loss)
+        return Totals(count, self.sum(each.df), slack, loss, self.sum(each.log_det))

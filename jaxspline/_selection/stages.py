@@ -1,0 +1,144 @@
+"""The parts that searches are made of, and the loop that runs them.
+
+A stage proposes a `trial`, is told the objective there, and says when it is `finished`. All stages
+of a search share one loop, so the objective is compiled once and the lanes of a batch need not
+keep step with each other.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+MAX_EVALUATIONS = 300
+
+
+class Range(NamedTuple):
+    """Where to search, in log lam."""
+
+    lower: Array
+    upper: Array
+    core_lower: Array  # the objective is not expected to turn between the core and the bounds
+    core_upper: Array
+    start: Array
+    stride: Array  # a step too short to pass over a minimum
+    noise: Array  # values closer than this cannot be told apart
+
+    def in_tail(self, point: Array) -> Array:
+        return (point < self.core_lower - self.stride) | (point > self.core_upper + self.stride)
+
+
+class Reading(NamedTuple):
+    value: Array
+    slope: Array | None = None
+
+
+class Stage(Protocol):
+    @property
+    def trial(self) -> Array: ...
+    @property
+    def finished(self) -> Array: ...
+    def tell(self, reading: Reading) -> Any: ...
+
+
+def select(condition: Array, chosen: Any, otherwise: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def run(
+    objective: Callable[[Array], Reading], first: Stage, *successors: Callable[[Any], Stage]
+) -> tuple[Any, Array, Array]:
+    """Each successor starts a stage from the one before it.
+
+    Returns the last stage, the number of evaluations, and whether every stage finished.
+    """
+
+    def unfinished(stages: list[Stage]) -> Array:
+        return ~jnp.stack([stage.finished for stage in stages]).all()
+
+    def step(carry: tuple[list[Stage], Array]) -> tuple[list[Stage], Array]:
+        stages, count = carry
+        trial = stages[-1].trial
+        for stage in reversed(stages[:-1]):
+            trial = jnp.where(stage.finished, trial, stage.trial)
+        reading = objective(trial)
+        told = [select(stage.finished, stage, stage.tell(reading)) for stage in stages]
+        for k, start in enumerate(successors, 1):
+            told[k] = select(unfinished(stages[:k]), start(told[k - 1]), told[k])
+        return told, count + 1
+
+    stages = [first]
+    for start in successors:
+        stages.append(start(stages[-1]))
+    stages, count = lax.while_loop(
+        lambda carry: unfinished(carry[0]) & (carry[1] < MAX_EVALUATIONS),
+        step,
+        (stages, jnp.zeros((), jnp.int32)),
+    )
+    return stages[-1], count, ~unfinished(stages)
+
+
+class Point(NamedTuple):
+    at: Array
+    value: Array
+
+
+class Walk(NamedTuple):
+    """Stride downhill until the objective rises or a bound is met. Level ground leads upward."""
+
+    range: Range
+    behind: Point
+    best: Point
+    ahead: Point
+    direction: Array
+    steps: Array
+    finished: Array
+
+    @classmethod
+    def start(cls, range_: Range) -> "Walk":
+        here = Point(range_.start, jnp.full_like(range_.start, jnp.inf))
+        return cls(range_, here, here, here, jnp.ones_like(here.at), jnp.int32(0), jnp.bool(False))
+
+    @property
+    def trial(self) -> Array:
+        return self.ahead.at
+
+    def tell(self, reading: Reading) -> "Walk":
+        new = Point(self.trial, reading.value)
+        falls = new.value <= self.best.value + self.range.noise
+        turns = ~falls & (self.steps == 1)
+        behind = select(falls, self.best, select(turns, new, self.behind))
+        best = select(falls, new, self.best)
+        direction = jnp.where(turns, -self.direction, self.direction)
+        ahead = jnp.clip(
+            best.at + direction * self.range.stride, self.range.lower, self.range.upper
+        )
+        risen = ~falls & ~turns
+        finished = risen | ((ahead == best.at) & (self.steps > 0))
+        ahead = select(risen, new, Point(ahead, best.value))
+        return Walk(self.range, behind, best, ahead, direction, self.steps + 1, finished)
+
+
+class Settle(NamedTuple):
+    """In a tail, move to the bound if it is no worse. A tail is too flat for a search to cross."""
+
+    range: Range
+    best: Point
+    at_bound: Array
+    finished: Array
+
+    @classmethod
+    def start(cls, range_: Range, best: Point) -> "Settle":
+        at_bound = (best.at <= range_.lower) | (best.at >= range_.upper)
+        return cls(range_, best, at_bound, at_bound | ~range_.in_tail(best.at))
+
+    @property
+    def trial(self) -> Array:
+        return jnp.where(self.best.at > self.range.core_upper, self.range.upper, self.range.lower)
+
+    def tell(self, reading: Reading) -> "Settle":
+        moves = reading.value <= self.best.value + self.range.noise
+        best = select(moves, Point(self.trial, reading.value), self.best)
+        return Settle(self.range, best, moves, jnp.bool(True))

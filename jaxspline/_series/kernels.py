@@ -1,0 +1,206 @@
+"""Whole computations on one series at a given lam, in the form that `per_series` runs."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxspline._banded import values
+from jaxspline._banded.arithmetic import reciprocal
+from jaxspline._banded.diagnostics import diagnoser
+from jaxspline._banded.system import Schedule
+from jaxspline._batching import Plan
+from jaxspline._series import scores
+from jaxspline._series.grid import Design, Grid, Observations
+from jaxspline._series.polynomials import Pieces, evaluate, per_unit, taylor
+from jaxspline._settings import Solver
+from jaxspline._status import Status
+
+
+class Smoother:
+    """A design at its lam, ready for any y."""
+
+    def __init__(self, solver: Solver, plan: Plan, design: Design, missing: Array | None) -> None:
+        assert design.log_lam is not None
+        self.grid = grid = Grid(design, missing, solver.order)
+        self.valid = ~jnp.isnan(design.log_lam)
+        self.log_lam = design.log_lam + (grid.log_mean_weight() if solver.per_weight else 0)
+        self.system, self.log_unit = grid.system(self.log_lam)
+        self.schedule = solver.schedule(plan, len(design.x))
+        self.differentiated = plan.differentiated
+
+    def diagnoser(self, *, likelihood: bool, curve: bool) -> Callable[[Array], tuple]:
+        schedule = self.schedule
+        if schedule is Schedule.SHARED and self.differentiated:
+            schedule = Schedule.LANES  # derivatives run inside the tiles: nothing to set aside
+        return diagnoser(self.system, self.grid.order, schedule, likelihood=likelihood, curve=curve)
+
+    def status(self, y: Observations, fitted: Array) -> Array:
+        """A lam too small to represent was raised. That is harmless only if the fit interpolates."""
+        grid = self.grid
+        raised = grid.log_lam_representable() > jnp.maximum(
+            self.log_lam, grid.log_lam_interpolating()
+        )
+        untied = grid.observed & (grid.gaps > 0) & (jnp.roll(grid.gaps, 1) > 0)
+        strays = raised & untied & (abs(y.standard - fitted) > 256 * jnp.finfo(fitted.dtype).eps)
+        failed = jnp.any(strays | ~jnp.isfinite(fitted))
+        status = grid.status(y.valid & self.valid)
+        return jnp.where(failed & (status == Status.OK.value), Status.IMPRECISE.value, status)
+
+    def unscale(self, y: Observations, fitted: Array, usable: Array) -> Array:
+        return jnp.where(usable & self.grid.located, y.centre + y.scale * fitted, jnp.nan)
+
+
+def fitted_values(
+    solver: Solver, plan: Plan, design: Design, missing: Array | None
+) -> Callable[[Array], tuple[Array, Array]]:
+    """The values at x, and the status."""
+    smoother = Smoother(solver, plan, design, missing)
+    grid, system, schedule = smoother.grid, smoother.system, smoother.schedule
+    solve = None if plan.differentiated else values.solver(system, solver.order, schedule)
+
+    def run(raw: Array) -> tuple[Array, Array]:
+        y = grid.standardise(raw)
+        if solve is None:
+            fitted = values.values(solver.order, schedule, system, y.standard)
+        else:
+            fitted = solve(grid.weights * y.standard)
+        status = smoother.status(y, fitted)
+        return grid.ordering.restore(smoother.unscale(y, fitted, status == Status.OK.value)), status
+
+    return run
+
+
+class Statistics(NamedTuple):
+    """One of each for a series, in the caller's units."""
+
+    log_lam: Array
+    df: Array
+    gcv: Array
+    cv: Array
+    reml: Array
+    noise_variance: Array
+
+
+class FullFit(NamedTuple):
+    fitted: Array
+    residuals: Array
+    leverage: Array
+    statistics: Statistics
+    # The curve, on sorted sites:
+    derivatives: tuple[Array, ...]  # with respect to x / unit
+    unit: Array
+    first: Array
+    last: Array
+    usable: Array
+
+
+def full_fit(
+    solver: Solver, plan: Plan, design: Design, missing: Array | None
+) -> Callable[[Array], tuple[FullFit, Array]]:
+    """Everything that a `Spline` holds, and the status."""
+    smoother = Smoother(solver, plan, design, missing)
+    grid, diagnose = smoother.grid, smoother.diagnoser(likelihood=True, curve=True)
+
+    def run(raw: Array) -> tuple[FullFit, Array]:
+        y = grid.standardise(raw)
+        diagnostics = response, influence = diagnose(grid.weights * y.standard)
+        standard, *slopes = response.derivatives
+        status = smoother.status(y, standard)
+        usable = status == Status.OK.value
+        torn = _is_torn(smoother, y, response.derivatives)
+
+        fitted = smoother.unscale(y, standard, usable)
+        residuals = y.scale * response.residual_force * reciprocal(grid.weights)
+        residuals = jnp.where(grid.observed & usable, residuals, grid.ordering.sort(raw) - fitted)
+        leverage = jnp.where(usable, jnp.minimum(influence.leverage, 1), jnp.nan)
+        statistics = _statistics(smoother, y, diagnostics)
+        curve = [y.centre + y.scale * standard, *(y.scale * slope for slope in slopes)]
+        fit = FullFit(
+            *grid.ordering.restore((fitted, residuals, leverage)),
+            Statistics(*(jnp.where(usable, value, jnp.nan) for value in statistics)),
+            tuple(jnp.where(usable, derivative, 0) for derivative in curve),
+            jnp.exp(smoother.log_unit),
+            grid.first,
+            grid.last,
+            usable,
+        )
+        return fit, jnp.where(usable & torn, Status.IMPRECISE.value, status)
+
+    return run
+
+
+class DerivativeAtSites(NamedTuple):
+    """The kernel for a derivative at x. It is a value, so that `jit` recognises it again."""
+
+    nu: int
+
+    def __call__(
+        self, solver: Solver, plan: Plan, design: Design, missing: Array | None
+    ) -> Callable[[Array], tuple[Array, Array]]:
+        fit_series, knots = full_fit(solver, plan, design, missing), sorted_knots(design.x)
+
+        def run(raw: Array) -> tuple[Array, Array]:
+            fit, status = fit_series(raw)
+            pieces = Pieces(
+                knots, fit.derivatives, fit.unit, fit.first, fit.last, status == Status.OK.value
+            )
+            values = evaluate(pieces, design.x, self.nu, solver.order, "natural")
+            return per_unit(values, fit.unit, self.nu), status
+
+        return run
+
+
+def sorted_knots(x: Array) -> Array:
+    return Grid(Design(x), None, 1).knots()
+
+
+def gcv_score(
+    solver: Solver, plan: Plan, design: Design, missing: Array | None
+) -> Callable[[Array], tuple[Array, Array]]:
+    """The GCV score, and the status."""
+    smoother = Smoother(solver, plan, design, missing)
+    grid, diagnose = smoother.grid, smoother.diagnoser(likelihood=False, curve=False)
+
+    def run(raw: Array) -> tuple[Array, Array]:
+        y = grid.standardise(raw)
+        diagnostics = diagnose(grid.weights * y.standard)
+        residuals = diagnostics[0].residual_force * reciprocal(grid.weights)
+        status = smoother.status(y, y.standard - residuals)
+        score = _mean_loss(grid, y, scores.totals("gcv", grid, smoother.log_unit, diagnostics))
+        return jnp.where(status == Status.OK.value, score, jnp.nan), status
+
+    return run
+
+
+def _mean_loss(grid: Grid, y: Observations, totals: scores.Totals) -> Array:
+    scale = y.scale * jnp.exp(grid.log_heaviest / 2)
+    return totals.loss / jnp.maximum(totals.count, 1) * scale * scale
+
+
+def _statistics(smoother: Smoother, y: Observations, diagnostics: tuple) -> Statistics:
+    grid = smoother.grid
+    gcv, cv, reml = (
+        scores.totals(name, grid, smoother.log_unit, diagnostics) for name in ("gcv", "cv", "reml")
+    )
+    score = _mean_loss(grid, y, gcv)
+    log_loss = scores.safe_log(reml.loss) + grid.log_loss_scale(y)
+    return Statistics(
+        log_lam=smoother.log_lam,
+        df=gcv.df,
+        gcv=score,
+        cv=_mean_loss(grid, y, cv),
+        reml=(grid.count - grid.order) * log_loss + reml.log_det,
+        noise_variance=score * (gcv.slack / jnp.maximum(grid.count, 1)),
+    )
+
+
+def _is_torn(smoother: Smoother, y: Observations, derivatives: tuple[Array, ...]) -> Array:
+    """Each site is solved on its own, so pieces that fail to meet reveal lost precision."""
+    grid, derivatives = smoother.grid, lax.stop_gradient(derivatives)
+    jumps = taylor(derivatives, lax.stop_gradient(smoother.system.gaps))[:-1] - derivatives[0][1:]
+    positions = jnp.arange(len(jumps), dtype=jnp.int32)
+    inside = (positions >= grid.first) & (positions < grid.last)
+    size = abs(derivatives[0] + y.centre / y.scale).max(where=grid.observed, initial=1)
+    return jnp.any(inside & ~(abs(jumps) <= jnp.finfo(size.dtype).eps ** 0.5 * size))

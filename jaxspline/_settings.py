@@ -1,0 +1,43 @@
+"""The choices that change the compiled program, and so are static."""
+
+from typing import Any, NamedTuple
+
+from jaxspline._banded.system import Schedule
+from jaxspline._batching import FUSES_LOOPS, Plan
+
+MAX_DEGREE = 19
+_BUSY_ACCELERATOR = 2**12  # series enough to fill a GPU without cutting them up
+
+
+class Solver(NamedTuple):
+    order: int  # m: the penalty is on the m-th derivative
+    method: str = "auto"
+    per_weight: bool = False  # lam is stated for a mean weight of 1, as `period` gives it
+
+    @property
+    def degree(self) -> int:
+        return 2 * self.order - 1
+
+    def schedule(self, plan: Plan, n: int) -> Schedule:
+        if self.method == "parallel" or (self.method == "auto" and self._gains_by_chunks(plan, n)):
+            return Schedule.CHUNKED
+        if plan.shared:
+            return Schedule.SHARED
+        if plan.lanes > 1 or not plan.on_cpu:
+            return Schedule.LANES
+        return Schedule.SCALAR if FUSES_LOOPS else Schedule.PACKED
+
+    def _gains_by_chunks(self, plan: Plan, n: int) -> bool:
+        if self.order > 4:
+            return False  # the links would take minutes to compile
+        if plan.on_cpu:  # only where the sequential loop is too large to be compiled whole
+            return not FUSES_LOOPS and plan.lanes == 1 and self.order > 2 and n >= 2**13
+        return plan.lanes < _BUSY_ACCELERATOR and n >= 128
+
+
+class Choice(NamedTuple):
+    """How lam is to be found."""
+
+    criterion: str = "gcv"  # or "df", to meet a target
+    search: Any = "global"
+    pooled: bool = False

@@ -1,0 +1,24 @@
+"""The outcome of fitting one series."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """What became of a series. `Spline.status` holds one of these for each, as integers.
+
+    >>> Status(1)
+    <Status.AT_BOUND: 1>
+    """
+
+    OK = 0
+    """The fit is what was asked for."""
+    AT_BOUND = 1
+    """The search ended at interpolation or at the polynomial. The fit is valid."""
+    NOT_CONVERGED = 2
+    """The search ran out of steps. The fit is the spline at the last lam it reached."""
+    TOO_FEW_POINTS = 3
+    """Fewer than (degree + 1) / 2 distinct sites were observed. The fit is NaN."""
+    INVALID_INPUT = 4
+    """A value was infinite, negative or out of range. The fit is NaN."""
+    IMPRECISE = 5
+    """The problem is beyond this floating-point type. The fit is unreliable, or NaN."""

@@ -1,0 +1,30 @@
+"""Forward derivatives that skip the inputs that do not move."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jax.custom_derivatives import SymbolicZero
+
+
+def moves(tangent: Any) -> bool:
+    return not (tangent is None or isinstance(tangent, SymbolicZero))
+
+
+def restrict(function: Callable[..., Any], args: Sequence[Any], free: Sequence[int]) -> Any:
+    """`function` of the arguments at the positions `free`, with the others held at `args`."""
+
+    def restricted(*values: Any) -> Any:
+        changed = dict(zip(free, values, strict=True))
+        return function(*(changed.get(position, arg) for position, arg in enumerate(args)))
+
+    return restricted
+
+
+def sparse_jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
+    """`jax.jvp` for tangents that may hold symbolic zeros."""
+    leaves, tree = jax.tree.flatten(primals)
+    changes = tree.flatten_up_to(tangents)
+    free = [position for position, change in enumerate(changes) if moves(change)]
+    restricted = restrict(lambda *flat: function(*tree.unflatten(flat)), leaves, free)
+    return jax.jvp(restricted, [leaves[i] for i in free], [changes[i] for i in free])
