@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
-from jaxspline._batching import per_series
+from jaxspline._batching.primitive import per_series
 from jaxspline._inputs import arrays
 from jaxspline._inputs.data import read_values
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxspline._batching import per_series
+from jaxspline._batching.primitive import per_series
 from jaxspline._extras import require
 from jaxspline._inputs import arrays, coordinates, options
 from jaxspline._inputs.points import Frame, Points, read_points

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxspline._batching import per_series
+from jaxspline._batching.primitive import per_series
 from jaxspline._inputs.options import Smoothness
 from jaxspline._parameters import exp_of, log_lam_from_period
 from jaxspline._selection.choose import Evidence, choose

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from jaxspline._banded.system import Schedule
-from jaxspline._batching import FUSES_LOOPS, Plan
+from jaxspline._batching.program import FUSES_LOOPS, Plan
 
 MAX_DEGREE = 19
 _BUSY_ACCELERATOR = 2**12  # series enough to fill a GPU without cutting them up

@@ -27,14 +27,9 @@ def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, A
     return inverse, -inverse * (inverse * tangents[0])
 
 
-def is_empty(weight: Array) -> Array:
-    """Whether a row of this weight holds no information."""
-    return weight <= jnp.finfo(weight.dtype).tiny
-
-
 def reciprocal(weight: Array) -> Array:
-    """1 / weight, or 0 for an empty row."""
-    return invert(jnp.where(is_empty(weight), jnp.inf, weight))
+    """1 / weight, or 0 for a row that holds no information yet."""
+    return invert(jnp.where(weight <= jnp.finfo(weight.dtype).tiny, jnp.inf, weight))
 
 
 def _is(entry: Entry, constant: float) -> bool:

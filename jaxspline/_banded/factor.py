@@ -17,7 +17,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxspline._banded.arithmetic import Entry, dot, invert, is_empty, reciprocal, times, total
+from jaxspline._banded.arithmetic import Entry, dot, invert, reciprocal, times, total
 
 
 class Leftover(NamedTuple):
@@ -63,7 +63,9 @@ class Factor(NamedTuple):
             pull = times(pivot, weight)
             joint = weights[k] + times(pivot, pull)
             inverse = reciprocal(joint)
-            keep, gain = jnp.where(is_empty(joint), 1, weights[k] * inverse), times(pull, inverse)
+            gain = times(pull, inverse)
+            taken = times(pivot, gain)  # keep = 1 - taken, in whichever form rounds better
+            keep = jnp.where(taken < 0.5, 1 - taken, weights[k] * inverse)
             pairs = list(zip(rows[k], rest, strict=True))
             row = [dot((1.0, -pivot), (new, old)) for old, new in pairs]
             rows[k] = tuple(dot((keep, gain), pair) for pair in pairs)

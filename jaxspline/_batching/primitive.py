@@ -16,6 +16,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxspline._batching import sharding
+from jaxspline._batching.ordering import Ordering
 from jaxspline._batching.program import Kernel, Plan, Program
 from jaxspline._batching.tiles import run_batch
 
@@ -43,7 +44,9 @@ def per_series(kernel: Kernel, design: Any, y: Array, *extras: Any, tiled: bool 
 
     with jax.sharding.use_abstract_mesh(sharding.NO_MESH):
         types = jax.eval_shape(
-            lambda design, data: structured(Plan(lanes=2), design, None)(*data),
+            lambda design, data: structured(Plan(lanes=2**20, ordering=Ordering()), design, None)(
+                *data
+            ),
             [_one_series(leaf, rank) for leaf in design_leaves],
             [_one_series(leaf, rank) for leaf in data_leaves],
         )

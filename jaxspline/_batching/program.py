@@ -7,20 +7,27 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
+from jaxspline._batching.ordering import Ordering
 from jaxspline._tangents import restrict
+
+
+# From 0.12, XLA compiles a whole loop to one CPU kernel, unless it holds a sort, a scatter or a
+# large reduction. Before, only a tiny loop: any other runs op by op.
+FUSES_LOOPS = jax.__version_info__ >= (0, 12)
 
 
 class Plan(NamedTuple):
     """The setting in which a kernel is about to run."""
 
-    on_cpu: bool = True
+    on_cpu: bool = False
     lanes: int = 1  # series side by side
+    ordering: Ordering | None = None  # of x, if it is the same for all of them
     shared: bool = False  # they have one design, and no y is missing
     differentiated: bool = False
 
 
-# kernel(plan, design, missing)(y, *extras). The outer call runs once if the plan is shared, and
-# `missing`, which marks the NaN in y, is then None.
+# kernel(plan, design, missing)(y, *extras), where the design's first leaf is x. The outer call runs
+# once if the plan is shared, and `missing`, which marks the NaN in y, is then None.
 Kernel = Callable[[Plan, Any, Array | None], Callable[..., Any]]
 
 

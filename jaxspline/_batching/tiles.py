@@ -1,34 +1,22 @@
 """Lay a batch out for one device: all at once on an accelerator, in cache-sized tiles on a CPU."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxspline._batching.program import Plan, Program
+from jaxspline._batching.ordering import Ordering, is_shuffled
+from jaxspline._batching.program import FUSES_LOOPS, Plan, Program
 from jaxspline._tangents import restrict
 
-# From 0.12, XLA compiles a whole loop to one CPU kernel. Before, only a tiny one: any other runs
-# op by op, and needs wider tiles to pay for that.
-FUSES_LOOPS = jax.__version_info__ >= (0, 12)
-_TILE = 32 if FUSES_LOOPS else 128
+_TILE = 32 if FUSES_LOOPS else 128  # a loop that runs op by op needs more lanes to pay for it
 _NARROWEST_TILE = 32  # below this LLVM unrolls the lanes instead of vectorising them
 _LARGE_TILE = 2**20  # points; the scratch space of such a tile must be small beside the batch
-_WORTH_SHARING = 2**14  # points; sharing compiles a second copy of the kernel
-
-
-@jax.custom_batching.custom_vmap
-def in_any_lane(flag: Array) -> Array:
-    """One flag for a whole tile, so that a `lax.cond` on it runs one branch, not both."""
-    return flag
-
-
-@in_any_lane.def_vmap
-def _in_any_lane_vmap(size: int, batched: Sequence[bool], flag: Array) -> tuple[Array, bool]:
-    return in_any_lane(flag.any(axis=0)), False
+_WORTH_A_SHORTCUT = 2**14  # points; a shortcut compiles a second copy of the kernel
 
 
 def run_batch(program: Program, rank: int, on_cpu: bool, *operands: Array) -> list[Array]:
@@ -49,7 +37,11 @@ def run_batch(program: Program, rank: int, on_cpu: bool, *operands: Array) -> li
     points = y[0].size if varies[size] else y.size
     plan = Plan(on_cpu, _lanes(count, points) if on_cpu and program.tiled else count)
 
-    def separately() -> list[Array]:
+    has_design = size > 0
+    if has_design and not varies[0]:
+        plan = plan._replace(ordering=Ordering.of(flat[0]))
+
+    def separately(plan: Plan = plan) -> list[Array]:
         def one_series(*args: Array) -> Any:
             return program.kernel(plan, args[:size], jnp.isnan(args[size]))(*args[size:])
 
@@ -59,8 +51,12 @@ def run_batch(program: Program, rank: int, on_cpu: bool, *operands: Array) -> li
         one_series = program.kernel(plan._replace(shared=True), flat[:size], None)
         return _map(one_series, flat[size:], varies[size:], outputs, plan.lanes)
 
-    if program.tiled and varies[size] and not any(varies[:size]) and y.size >= _WORTH_SHARING:
+    is_large = has_design and count * points >= _WORTH_A_SHORTCUT
+    if is_large and varies[size] and not any(varies[:size]):
         results = lax.cond(jnp.isnan(y).any(), separately, with_shared_design)
+    elif is_large and varies[0] and on_cpu and FUSES_LOOPS:
+        in_order = partial(separately, plan._replace(ordering=Ordering()))
+        results = lax.cond(is_shuffled(flat[0]), separately, in_order)
     else:
         results = separately()
     return [a.reshape(batch + b.shape) for a, b in zip(results, program.outputs, strict=True)]
@@ -88,14 +84,10 @@ def _map(
     of_varying = restrict(function, args, varying)
 
     def tile(start: Array | int) -> list[Array]:
-        # Series go on the last axis, so that each step of a sweep reads neighbouring memory. The
-        # barriers keep XLA from fusing that transposition into every reader.
         rows = [lax.dynamic_slice_in_dim(args[i], start, lanes) for i in varying]
-        columns = lax.optimization_barrier([jnp.moveaxis(row, 0, -1) for row in rows])
         if lanes == 1:
-            return [result[None] for result in of_varying(*(a[..., 0] for a in columns))]
-        results = lax.optimization_barrier(jax.vmap(of_varying, -1, -1)(*columns))
-        return [jnp.moveaxis(result, -1, 0) for result in results]
+            return [result[None] for result in of_varying(*(row[0] for row in rows))]
+        return jax.vmap(of_varying)(*rows)
 
     if lanes == count:
         return tile(0)

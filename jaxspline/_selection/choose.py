@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxspline._banded.diagnostics import diagnoser
-from jaxspline._batching import Plan, per_series
+from jaxspline._batching.primitive import per_series
+from jaxspline._batching.program import Plan
 from jaxspline._selection.objectives import Goal
 from jaxspline._selection.pool import Pool
 from jaxspline._selection.searches import Found
@@ -35,13 +36,13 @@ class _Series:
         self, solver: Solver, choice: Choice, plan: Plan, design: Design, missing: Array | None
     ) -> None:
         self.solver, self.choice, self.plan = solver, choice, plan
-        self.grid = Grid(design, missing, solver.order)
+        self.grid = Grid(plan, design, missing, solver.order)
 
     def _totals(
         self, y: Observations, target: Array | None, shared: bool, at: Array
     ) -> scores.Totals:
         grid, criterion = self.grid, self.choice.criterion
-        system, log_unit = grid.system(at)
+        system, unit = grid.system(at)
         schedule = self.solver.schedule(self.plan._replace(shared=shared), len(grid.x))
         diagnose = diagnoser(
             system, grid.order, schedule, likelihood=criterion == "reml", curve=False
@@ -50,7 +51,7 @@ class _Series:
         if criterion == "mse" and target is not None:
             root_scale = jnp.exp(-grid.log_loss_scale(y) / 2)
             noise = target * root_scale * root_scale
-        return scores.totals(criterion, grid, log_unit, diagnose(grid.weights * y.standard), noise)
+        return scores.totals(criterion, grid, unit, diagnose(grid.weights * y.standard), noise)
 
     def _goal(self, y: Observations, target: Array | None, known: Survey, shared: bool) -> Goal:
         criterion, totals = self.choice.criterion, partial(self._totals, y, target, shared)

@@ -86,7 +86,7 @@ class Brent:
         trusted = (abs(self.earlier_step) > shortest) & (abs(leap) < abs(self.earlier_step) / 2)
         trusted &= (here + leap > self.low) & (here + leap < self.high) & rules.parabolic
         arrived = (
-            trusted & (abs(leap) < rules.near_enough) & (abs(self.step) < 32 * rules.near_enough)
+            trusted & (abs(leap) < rules.near_enough) & (abs(self.step) < 16 * rules.near_enough)
         )
         crowded = jnp.minimum(here + leap - self.low, self.high - here - leap) < 2 * shortest
         leap = jnp.where(crowded, jnp.copysign(shortest, middle - here), leap)

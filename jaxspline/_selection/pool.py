@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxspline._banded.arithmetic import reciprocal
-from jaxspline._batching import varying_axes
+from jaxspline._batching.sharding import varying_axes
 from jaxspline._selection.stages import Range
 from jaxspline._selection.survey import Survey
 from jaxspline._series.scores import Totals

@@ -91,7 +91,7 @@ def _global(objective: Objective, on_grid: Objective, range_: Range) -> Found:
     dips = (values < left.value - range_.noise) & (values <= right.value) & (positions != best)
     # A parabola is a rough guide, so allow a dip twice the depth that it shows.
     hopes = jnp.where(dips, 2 * vertex(middle, left, right).value - values, jnp.inf)
-    rules = _rules(range_)._replace(near_enough=Polish.spacing(values) / 2)
+    rules = _rules(range_)._replace(near_enough=Polish.spacing(values))
 
     def refine(cell: Array) -> Brent:
         return Brent.within(rules, *jax.tree.map(lambda a: a[cell], (left, middle, right)))

@@ -32,7 +32,7 @@ def survey(grid: Grid, y: Observations) -> Survey:
     )
     intervals = jnp.sum(steps > 0, dtype=jnp.int32).astype(dtype)
     log_gap = safe_log(steps).sum(where=steps > 0) / jnp.maximum(intervals, 1)
-    log_total = grid.log_heaviest + safe_log(jnp.where(grid.count > 0, grid.total_weight, 1))
+    log_total = grid.log_heaviest + jnp.log(grid.total_weight)
     log_roughness = (grid.log_softest + grid.log_stiffest) / 2
     typical = grid.log_lam_at(log_gap, log_total - jnp.log1p(intervals)) - log_roughness
 

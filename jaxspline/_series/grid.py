@@ -5,13 +5,16 @@ Smoothness travels as log lam, in the caller's units, where lam itself could ove
 """
 
 import math
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxspline._banded.system import System
-from jaxspline._series.ordering import Ordering
+from jaxspline._batching.ordering import Ordering
+from jaxspline._batching.program import Plan
+from jaxspline._batching.reductions import ANY, LEAST, MOST, SUM, Terms, summarise
 from jaxspline._status import Status
 
 
@@ -36,42 +39,47 @@ class Observations(NamedTuple):
 class Grid:
     """The sites of one series in increasing order. Bad values are replaced, and clear `valid`."""
 
-    def __init__(self, design: Design, missing: Array | None, order: int) -> None:
-        self.order, self.ordering = order, Ordering.of(design.x)
+    def __init__(self, plan: Plan, design: Design, missing: Array | None, order: int) -> None:
+        self.plan, self.order = plan, order
+        self.ordering = Ordering.of(design.x) if plan.ordering is None else plan.ordering
         x, weights, missing = self.ordering.sort((design.x, design.weights, missing))
         self.located = jnp.isfinite(x)
         self.x = jnp.where(self.located, x, 0)
-        self.observed = self.located if missing is None else self.located & ~missing
-        self.valid = ~jnp.isinf(x).any()
-        self._scale_weights(weights)
+        self.gaps = jnp.pad(
+            jnp.where(self.located[1:] & self.located[:-1], jnp.diff(self.x), 0), (0, 1)
+        )
+        present = self.located if missing is None else self.located & ~missing
+        self.valid = jnp.bool(True)
+        self._scale_weights(weights, present)
         self._scale_roughness(design.roughness)
-        self._measure_gaps()
+        self._measure(x)
 
-    def _scale_weights(self, weights: Array | None) -> None:
-        dtype = self.x.dtype
-        self.log_heaviest = self.log_lightest = jnp.zeros((), dtype)
-        if weights is None:
-            self.weights = self.observed.astype(dtype)
-        else:
-            self.valid &= ~jnp.any(
-                (weights < 0) | jnp.isinf(weights) | jnp.isnan(weights) & self.observed
-            )
-            weights = jnp.where(self.observed & (weights > 0) & (weights < jnp.inf), weights, 0)
-            heaviest = _as_scale(weights.max())
-            self.weights = weights / heaviest
-            self.observed = self.weights > 0
+    def _scale_weights(self, weights: Array | None, present: Array) -> None:
+        self.log_heaviest = self.log_lightest = jnp.zeros((), self.x.dtype)
+        self.weights = present.astype(self.x.dtype)
+        if weights is not None:
+
+            def terms(weight: Array, present: Array) -> Terms:
+                usable = present & _is_scale(weight)
+                return {
+                    "bad": (ANY, (weight < 0) | jnp.isinf(weight) | jnp.isnan(weight) & present),
+                    "heaviest": (MOST, jnp.where(usable, weight, 0)),
+                    "lightest": (LEAST, jnp.where(usable, weight, jnp.inf)),
+                }
+
+            summary = summarise(self.plan, terms, weights, present)
+            heaviest = _as_scale(summary["heaviest"])
+            self.valid &= ~summary["bad"]
+            self.weights = jnp.where(present & _is_scale(weights), weights, 0) / heaviest
             self.log_heaviest = jnp.log(heaviest)
-            self.log_lightest = jnp.log(
-                _as_scale(weights.min(where=self.observed, initial=jnp.inf))
-            )
-        self.count = self.observed.sum(dtype=jnp.int32).astype(dtype)
-        self.total_weight = self.count if weights is None else self.weights.sum()
+            self.log_lightest = jnp.log(_as_scale(summary["lightest"]))
+        self.observed = self.weights > 0
 
     def _scale_roughness(self, roughness: Array | None) -> None:
         self.softness = None
         self.log_softest = self.log_stiffest = jnp.zeros((), self.x.dtype)
         if roughness is not None and roughness.size:
-            usable = (roughness > 0) & (roughness < jnp.inf)
+            usable = _is_scale(roughness)
             self.valid &= jnp.all(usable | ~self.located[1:])
             usable &= self.located[1:]
             softest = _as_scale(roughness.min(where=usable, initial=jnp.inf))
@@ -80,38 +88,61 @@ class Grid:
             self.log_softest = jnp.log(softest)
             self.log_stiffest = self.log_softest - jnp.log(_as_scale(softness.min()))
 
-    def _measure_gaps(self) -> None:
-        gaps = jnp.where(self.located[1:] & self.located[:-1], jnp.diff(self.x), 0)
-        self.gaps = jnp.pad(gaps, (0, 1))
-        n = len(self.x)
-        positions = jnp.arange(n, dtype=jnp.int32)
-        self.first = positions.min(where=self.observed, initial=n - 1)
-        self.last = positions.max(where=self.observed, initial=0)
-        site = self.first
+    def _measure(self, x: Array) -> None:
+        def terms(x: Array, gap: Array, weight: Array) -> Terms:
+            return {
+                "bad": (ANY, jnp.isinf(x)),
+                "count": (SUM, (weight > 0).astype(jnp.int32)),
+                "weight": (SUM, weight),
+                "start": (LEAST, jnp.where(weight > 0, x, jnp.inf)),
+                "end": (MOST, jnp.where(weight > 0, x, -jnp.inf)),
+                "narrowest": (LEAST, jnp.where(gap > 0, gap, jnp.inf)),
+                "widest": (MOST, gap),
+            }
+
+        def beyond(site: Array, x: Array, weight: Array) -> Terms:
+            return {"next": (LEAST, jnp.where((weight > 0) & (x > site), x, jnp.inf))}
+
+        summary = summarise(self.plan, terms, x, self.gaps, self.weights)
+        site, span = summary["start"], summary["end"] - summary["start"]
         for _ in range(self.order - 2):  # step to the last distinct site but one that is needed
-            site = positions.min(where=self.observed & (self.x > self.x[site]), initial=self.last)
-        self.enough = (self.count > 0) & ((self.x[site] < self.x[self.last]) | (self.order == 1))
-        span = self.x[self.last] - self.x[self.first]
-        self.valid &= jnp.isfinite(span)
+            site = summarise(self.plan, partial(beyond, site), x, self.weights)["next"]
+        self.enough = site < summary["end"] if self.order > 1 else summary["count"] > 0
+        self.valid &= ~summary["bad"] & (span < jnp.inf)
+        self.count = summary["count"].astype(x.dtype)
+        self.total_weight = _as_scale(summary["weight"])
         self.log_span = jnp.log(_as_scale(span))
         self.log_spacing = self.log_span - jnp.log(jnp.maximum(self.count - 1, 1))
+        self.log_narrowest = jnp.log(_as_scale(summary["narrowest"]))
+        self.log_widest = jnp.maximum(jnp.log(_as_scale(summary["widest"])), self.log_spacing)
+
+    @cached_property
+    def observed_range(self) -> tuple[Array, Array]:
+        """The positions of the first and the last observed site."""
+        positions = jnp.arange(len(self.x), dtype=jnp.int32)
+        first = positions.min(where=self.observed, initial=len(self.x) - 1)
+        return first, positions.max(where=self.observed, initial=0)
 
     def standardise(self, y: Array) -> Observations:
         """Centring keeps a large offset from costing digits in the sweeps."""
-        y = self.ordering.sort(y)
-        valid = self.valid & ~jnp.isinf(y).any()
-        y = jnp.where(self.observed & jnp.isfinite(y), y, 0)
-        shares = lax.stop_gradient(self.weights / _as_scale(self.total_weight))
-        centre, scale = lax.stop_gradient(jnp.sum(shares * y)), _as_scale(jnp.sum(shares * abs(y)))
-        standard = jnp.where(self.observed, (y - centre) * (1 / scale), 0)
-        return Observations(standard, centre, scale, valid)
+
+        def terms(y: Array, weight: Array) -> Terms:
+            part = jnp.where(weight > 0, weight * share * y, 0)
+            return {"mean": (SUM, part), "size": (SUM, jnp.where(jnp.isinf(y), jnp.inf, abs(part)))}
+
+        y, share = self.ordering.sort(y), 1 / self.total_weight
+        summary = summarise(self.plan, terms, y, self.weights)
+        finite = summary["size"] < jnp.inf
+        centre, scale = jnp.where(finite, summary["mean"], 0), _as_scale(summary["size"])
+        standard = jnp.where(self.observed & finite, (y - centre) * (1 / scale), 0)
+        return Observations(standard, centre, scale, self.valid & finite)
 
     def status(self, valid: Array) -> Array:
         complete = jnp.where(self.enough, Status.OK.value, Status.TOO_FEW_POINTS.value)
         return jnp.where(valid, complete, Status.INVALID_INPUT.value).astype(jnp.int32)
 
     def log_mean_weight(self) -> Array:
-        mean = self.total_weight / jnp.maximum(self.count, 1)
+        mean = self.weights.sum() / jnp.maximum(self.count, 1)
         return self.log_heaviest + jnp.log(jnp.where(self.count > 0, mean, 1))
 
     def log_loss_scale(self, y: Observations) -> Array:
@@ -124,32 +155,33 @@ class Grid:
 
     def log_lam_of_last_detail(self) -> Array:
         """Well below this lam, the spline interpolates."""
-        narrowest = _as_scale(self.gaps.min(where=self.gaps > 0, initial=jnp.inf))
-        return self.log_lam_at(jnp.log(narrowest), self.log_lightest) - self.log_stiffest
+        return self.log_lam_at(self.log_narrowest, self.log_lightest) - self.log_stiffest
 
     def log_lam_representable(self) -> Array:
         """Below this lam, the compliance of the widest interval would near overflow."""
-        log_widest = jnp.maximum(jnp.log(_as_scale(self.gaps.max())), self.log_spacing)
         headroom = 0.8 * math.log(jnp.finfo(self.x.dtype).max)
-        return self.log_heaviest + (2 * self.order - 1) * log_widest - self.log_softest - headroom
+        return (
+            self.log_heaviest + (2 * self.order - 1) * self.log_widest - self.log_softest - headroom
+        )
 
     def log_lam_interpolating(self) -> Array:
         """The lam that stands in for 0: its fit differs from the interpolant by less than rounding."""
         return self.log_lam_of_last_detail() + math.log(jnp.finfo(self.x.dtype).eps / 8)
 
     def system(self, log_lam: Array) -> tuple[System, Array]:
-        """The scaled problem, and the log of its unit of x.
+        """The scaled problem, and its unit of x.
 
         The unit is the width over which the spline averages. That keeps the factor's entries near
         1 at any lam, n and degree, which float32 needs.
         """
         least = jnp.maximum(self.log_lam_interpolating(), self.log_lam_representable())
         log_lam = jnp.where(log_lam >= least, log_lam, least) + self.log_softest - self.log_heaviest
-        log_density = jnp.log(_as_scale(self.total_weight)) - self.log_span
+        log_density = jnp.log(self.total_weight) - self.log_span
         log_width = lax.stop_gradient(log_lam - log_density) / (2 * self.order)
-        log_unit = jnp.clip(log_width, self.log_spacing, self.log_span)
-        scaled = log_lam - (2 * self.order - 1) * log_unit
-        return System(self.weights, self.gaps * jnp.exp(-log_unit), self.softness, scaled), log_unit
+        width = jnp.exp(jnp.clip(log_width, self.log_spacing, self.log_span))
+        unit = lax.reduce_precision(width, jnp.finfo(width.dtype).nexp, 0)  # a power of 2: exact
+        scaled = log_lam - (2 * self.order - 1) * jnp.log(unit)
+        return System(self.weights, self.gaps * (1 / unit), self.softness, scaled), unit
 
     def knots(self) -> Array:
         """Sorted x, in which unknown sites repeat the last known one."""
@@ -157,7 +189,11 @@ class Grid:
         return jnp.where(self.located, self.x, jnp.where(self.located.any(), last, 0))
 
 
+def _is_scale(value: Array) -> Array:
+    return (value > 0) & (value < jnp.inf)
+
+
 def _as_scale(value: Array) -> Array:
     """A positive, finite constant to divide by."""
     value = lax.stop_gradient(value)
-    return jnp.where((value > 0) & (value < jnp.inf), value, 1)
+    return jnp.where(_is_scale(value), value, 1)

@@ -10,7 +10,9 @@ from jaxspline._banded import values
 from jaxspline._banded.arithmetic import reciprocal
 from jaxspline._banded.diagnostics import diagnoser
 from jaxspline._banded.system import Schedule
-from jaxspline._batching import Plan
+from jaxspline._batching.ordering import in_any_lane
+from jaxspline._batching.program import Plan
+from jaxspline._batching.reductions import ANY, Terms, summarise
 from jaxspline._series import scores
 from jaxspline._series.grid import Design, Grid, Observations
 from jaxspline._series.polynomials import Pieces, evaluate, per_unit, taylor
@@ -23,10 +25,10 @@ class Smoother:
 
     def __init__(self, solver: Solver, plan: Plan, design: Design, missing: Array | None) -> None:
         assert design.log_lam is not None
-        self.grid = grid = Grid(design, missing, solver.order)
+        self.grid = grid = Grid(plan, design, missing, solver.order)
         self.valid = ~jnp.isnan(design.log_lam)
         self.log_lam = design.log_lam + (grid.log_mean_weight() if solver.per_weight else 0)
-        self.system, self.log_unit = grid.system(self.log_lam)
+        self.system, self.unit = grid.system(self.log_lam)
         self.schedule = solver.schedule(plan, len(design.x))
         self.differentiated = plan.differentiated
 
@@ -42,9 +44,16 @@ class Smoother:
         raised = grid.log_lam_representable() > jnp.maximum(
             self.log_lam, grid.log_lam_interpolating()
         )
-        untied = grid.observed & (grid.gaps > 0) & (jnp.roll(grid.gaps, 1) > 0)
-        strays = raised & untied & (abs(y.standard - fitted) > 256 * jnp.finfo(fitted.dtype).eps)
-        failed = jnp.any(strays | ~jnp.isfinite(fitted))
+
+        def strays() -> Array:
+            untied = grid.observed & (grid.gaps > 0) & (jnp.roll(grid.gaps, 1) > 0)
+            return summarise(grid.plan, terms, untied, y.standard, fitted)["strays"]
+
+        def terms(untied: Array, y: Array, fitted: Array) -> Terms:
+            return {"strays": (ANY, untied & (abs(y - fitted) > 256 * jnp.finfo(y.dtype).eps))}
+
+        failed = raised & lax.cond(in_any_lane(raised), strays, lambda: jnp.bool(False))
+        failed |= ~jnp.isfinite(fitted[0] + fitted[-1])  # the sweeps carry an overflow to the ends
         status = grid.status(y.valid & self.valid)
         return jnp.where(failed & (status == Status.OK.value), Status.IMPRECISE.value, status)
 
@@ -121,9 +130,8 @@ def full_fit(
             *grid.ordering.restore((fitted, residuals, leverage)),
             Statistics(*(jnp.where(usable, value, jnp.nan) for value in statistics)),
             tuple(jnp.where(usable, derivative, 0) for derivative in curve),
-            jnp.exp(smoother.log_unit),
-            grid.first,
-            grid.last,
+            smoother.unit,
+            *grid.observed_range,
             usable,
         )
         return fit, jnp.where(usable & torn, Status.IMPRECISE.value, status)
@@ -153,7 +161,7 @@ class DerivativeAtSites(NamedTuple):
 
 
 def sorted_knots(x: Array) -> Array:
-    return Grid(Design(x), None, 1).knots()
+    return Grid(Plan(), Design(x), None, 1).knots()
 
 
 def gcv_score(
@@ -168,7 +176,7 @@ def gcv_score(
         diagnostics = diagnose(grid.weights * y.standard)
         residuals = diagnostics[0].residual_force * reciprocal(grid.weights)
         status = smoother.status(y, y.standard - residuals)
-        score = _mean_loss(grid, y, scores.totals("gcv", grid, smoother.log_unit, diagnostics))
+        score = _mean_loss(grid, y, scores.totals("gcv", grid, smoother.unit, diagnostics))
         return jnp.where(status == Status.OK.value, score, jnp.nan), status
 
     return run
@@ -182,7 +190,7 @@ def _mean_loss(grid: Grid, y: Observations, totals: scores.Totals) -> Array:
 def _statistics(smoother: Smoother, y: Observations, diagnostics: tuple) -> Statistics:
     grid = smoother.grid
     gcv, cv, reml = (
-        scores.totals(name, grid, smoother.log_unit, diagnostics) for name in ("gcv", "cv", "reml")
+        scores.totals(name, grid, smoother.unit, diagnostics) for name in ("gcv", "cv", "reml")
     )
     score = _mean_loss(grid, y, gcv)
     log_loss = scores.safe_log(reml.loss) + grid.log_loss_scale(y)
@@ -201,6 +209,7 @@ def _is_torn(smoother: Smoother, y: Observations, derivatives: tuple[Array, ...]
     grid, derivatives = smoother.grid, lax.stop_gradient(derivatives)
     jumps = taylor(derivatives, lax.stop_gradient(smoother.system.gaps))[:-1] - derivatives[0][1:]
     positions = jnp.arange(len(jumps), dtype=jnp.int32)
-    inside = (positions >= grid.first) & (positions < grid.last)
+    first, last = grid.observed_range
+    inside = (positions >= first) & (positions < last)
     size = abs(derivatives[0] + y.centre / y.scale).max(where=grid.observed, initial=1)
     return jnp.any(inside & ~(abs(jumps) <= jnp.finfo(size.dtype).eps ** 0.5 * size))

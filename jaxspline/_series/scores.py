@@ -15,6 +15,7 @@ from jax import Array
 
 from jaxspline._banded.arithmetic import reciprocal, total
 from jaxspline._banded.diagnostics import Influence, Response
+from jaxspline._batching.reductions import add_up
 from jaxspline._series.grid import Grid
 
 
@@ -31,36 +32,46 @@ class Totals(NamedTuple):
 def totals(
     criterion: str,
     grid: Grid,
-    log_unit: Array,
+    unit: Array,
     diagnostics: tuple[Response, Influence],
     noise_variance: Array | None = None,
 ) -> Totals:
     response, influence = diagnostics
-    df = influence.leverage.sum()
-    slack = jnp.sum(influence.spare_weight * reciprocal(grid.weights))
+    weights, forces, spare = grid.weights, response.residual_force, influence.spare_weight
+    df, slack = add_up(
+        grid.plan,
+        lambda a, spare, w: [a, spare * reciprocal(w)],
+        influence.leverage,
+        spare,
+        weights,
+    )
+
+    def squares(forces: Array, weights: Array, inflation: Array | float = 1.0) -> Array:
+        def terms(force: Array, weight: Array) -> list[Array]:
+            force = force * inflation  # before squaring: near interpolation r^2 underflows
+            return [force * (force * reciprocal(weight))]
+
+        return add_up(grid.plan, terms, forces, weights)[0]
+
     loss = log_det = jnp.zeros_like(df)
-    if criterion == "gcv":  # inflate before squaring: near interpolation r^2 underflows
-        loss = _squares(response.residual_force * (grid.count * reciprocal(slack)), grid.weights)
+    if criterion == "gcv":
+        loss = squares(forces, weights, grid.count * reciprocal(slack))
     elif criterion == "cv":
-        left_out = response.residual_force * reciprocal(influence.spare_weight)
-        loss = jnp.sum(grid.weights * left_out**2)
+        loss = squares(forces * reciprocal(spare) * weights, weights)
     elif criterion == "reml":
-        loss = _squares(response.surprise_force, influence.surprise_weight)
-        log_det = _log_determinant(grid, log_unit, influence)
+        loss = squares(response.surprise_force, influence.surprise_weight)
+        log_det = _log_determinant(grid, unit, influence)
     elif noise_variance is not None:
-        loss = _squares(response.residual_force, grid.weights) + 2 * df * noise_variance
+        loss = squares(forces, weights) + 2 * df * noise_variance
     return Totals(grid.count, df, slack, loss, log_det)
 
 
-def _squares(forces: Array, weights: Array) -> Array:
-    return jnp.sum(forces * (forces * reciprocal(weights)))
-
-
-def _log_determinant(grid: Grid, log_unit: Array, influence: Influence) -> Array:
+def _log_determinant(grid: Grid, unit: Array, influence: Influence) -> Array:
     """Of the system over that of the penalty, with x in units of its span."""
-    inside = jnp.arange(len(grid.x), dtype=jnp.int32) < grid.last
-    last = total([safe_log(weights[grid.last]) for weights in influence.left_weights])
-    rescaling = grid.order * (grid.order - 1) * (log_unit - grid.log_span)
+    _, end = grid.observed_range
+    inside = jnp.arange(len(grid.x), dtype=jnp.int32) < end
+    last = total([safe_log(weights[end]) for weights in influence.left_weights])
+    rescaling = grid.order * (grid.order - 1) * (jnp.log(unit) - grid.log_span)
     return influence.log_growth.sum(where=inside) + last + rescaling
 
 

@@ -9,7 +9,7 @@ from jax import Array
 from jaxspline._banded.arithmetic import reciprocal
 from jaxspline._banded.factor import Factor
 from jaxspline._banded.sweeps import Meeting, sweep
-from jaxspline._batching import Plan
+from jaxspline._batching.program import Plan
 from jaxspline._series.grid import Design
 from jaxspline._series.kernels import Smoother
 from jaxspline._series.polynomials import per_unit
@@ -22,7 +22,7 @@ def standard_error(
     """Of derivative nu, as a function of y, t and whether the fit is usable."""
     smoother = Smoother(solver, plan, design, missing)
     grid, system = smoother.grid, smoother.system
-    knots, unit, n = grid.knots(), jnp.exp(smoother.log_unit), len(grid.x)
+    knots, unit, n = grid.knots(), smoother.unit, len(grid.x)
 
     def read(meeting: Meeting) -> tuple:
         site = meeting.site
