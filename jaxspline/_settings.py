@@ -2,10 +2,13 @@
 
 from typing import Any, NamedTuple
 
+from jax import Array
+
 from jaxspline._banded.system import Schedule
 from jaxspline._batching.program import FUSES_LOOPS, Plan
 
 MAX_DEGREE = 19
+_LONGEST_IN_FLOAT32 = 2**15  # rounding error grows with the length of a run of dependent steps
 _BUSY_ACCELERATOR = 2**12  # series enough to fill a GPU without cutting them up
 
 
@@ -18,8 +21,8 @@ class Solver(NamedTuple):
     def degree(self) -> int:
         return 2 * self.order - 1
 
-    def schedule(self, plan: Plan, n: int) -> Schedule:
-        if self.method == "parallel" or (self.method == "auto" and self._gains_by_chunks(plan, n)):
+    def schedule(self, plan: Plan, x: Array) -> Schedule:
+        if self.method == "parallel" or (self.method == "auto" and self._gains_by_chunks(plan, x)):
             return Schedule.CHUNKED
         if plan.shared:
             return Schedule.SHARED
@@ -27,9 +30,12 @@ class Solver(NamedTuple):
             return Schedule.LANES
         return Schedule.SCALAR if FUSES_LOOPS else Schedule.PACKED
 
-    def _gains_by_chunks(self, plan: Plan, n: int) -> bool:
+    def _gains_by_chunks(self, plan: Plan, x: Array) -> bool:
+        n = len(x)
         if self.order > 4:
             return False  # the links would take minutes to compile
+        if x.dtype == "float32" and n > _LONGEST_IN_FLOAT32:
+            return True
         if plan.on_cpu:  # only where the sequential loop is too large to be compiled whole
             return not FUSES_LOOPS and plan.lanes == 1 and self.order > 2 and n >= 2**13
         return plan.lanes < _BUSY_ACCELERATOR and n >= 128

@@ -27,6 +27,19 @@ def _invert_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, A
     return inverse, -inverse * (inverse * tangents[0])
 
 
+@jax.custom_jvp
+def share(part: Array, whole: Array) -> Array:
+    """part / whole, or 1 for a row that holds no information yet."""
+    is_empty = whole <= jnp.finfo(whole.dtype).tiny
+    return jnp.where(is_empty, 1, part) / jnp.where(is_empty, 1, whole)
+
+
+@share.defjvp
+def _share_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    quotient = share(*primals)
+    return quotient, (tangents[0] - quotient * tangents[1]) * reciprocal(primals[1])
+
+
 def reciprocal(weight: Array) -> Array:
     """1 / weight, or 0 for a row that holds no information yet."""
     return invert(jnp.where(weight <= jnp.finfo(weight.dtype).tiny, jnp.inf, weight))

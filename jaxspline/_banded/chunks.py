@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxspline._banded.factor import Factor
-from jaxspline._banded.system import Site
+from jaxspline._banded.system import Interval, Site
 
 
 def split(sites: Site) -> Site:
@@ -29,13 +29,13 @@ def rejoin(readings: Any, n: int) -> Any:
 
 
 def starting_factors(
-    pieces: Site, compliance: Callable[[Site], Array], order: int
+    pieces: Site, interval: Callable[[Site], Interval], order: int
 ) -> tuple[Factor, Factor]:
     """For each chunk, the data to its left, and (mirrored) the data to its right."""
 
     def extend(link: Factor, site: Site) -> tuple[Factor, None]:
         seen, _ = link.observe(site.weight, site.force)
-        return seen.advance(site.gap, compliance(site), order)[0], None
+        return seen.advance(*interval(site), order)[0], None
 
     def rightward(left: Factor, link: Factor) -> tuple[Factor, Factor]:
         return _cross(left.merge(_tail(link, order)), link, from_start=True), left
@@ -43,7 +43,8 @@ def starting_factors(
     def leftward(right: Factor, link: Factor) -> tuple[Factor, Factor]:
         return _cross(right, link, from_start=False).merge(_tail(link, order)), right
 
-    slack = compliance(pieces) * jnp.maximum(pieces.gap, pieces.gap ** (2 * order - 1))
+    gap, compliance = interval(pieces)
+    slack = compliance * jnp.maximum(gap, gap ** (2 * order - 1))
     links, _ = lax.scan(extend, _rigid_link(slack.max(axis=0), order), pieces)
     empty = Factor.empty(order, pieces.force[0, 0])
     _, left = lax.scan(rightward, empty, links)

@@ -42,7 +42,7 @@ def diagnoser(
         response = Response(leftover.force)
         if likelihood:
             seen, surprise = meeting.left.observe(site.weight, site.force)
-            _, bends = seen.advance(site.gap, meeting.compliance, order)
+            _, bends = seen.advance(*meeting.interval, order)
             log_growth = total([jnp.log1p(bend.growth) for bend in bends])
             influence = Influence(*influence[:2], surprise.weight, log_growth, seen.weights)
             response = response._replace(surprise_force=surprise.force)
@@ -64,4 +64,7 @@ def _derivatives(meeting: Meeting, posterior: Factor) -> tuple[Array, ...]:
     """The higher half are the pull of the data to the right, so nothing is differenced."""
     state = posterior.state()
     pulls = reversed(meeting.right.gradient(state))
-    return (*state, *((-1) ** (k + 1) * meeting.compliance * pull for k, pull in enumerate(pulls)))
+    return (
+        *state,
+        *((-1) ** (k + 1) * meeting.interval.compliance * pull for k, pull in enumerate(pulls)),
+    )

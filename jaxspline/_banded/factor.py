@@ -17,7 +17,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxspline._banded.arithmetic import Entry, dot, invert, reciprocal, times, total
+from jaxspline._banded.arithmetic import Entry, dot, invert, reciprocal, share, times, total
 
 
 class Leftover(NamedTuple):
@@ -62,10 +62,7 @@ class Factor(NamedTuple):
             pivot, *rest = row
             pull = times(pivot, weight)
             joint = weights[k] + times(pivot, pull)
-            inverse = reciprocal(joint)
-            gain = times(pull, inverse)
-            taken = times(pivot, gain)  # keep = 1 - taken, in whichever form rounds better
-            keep = jnp.where(taken < 0.5, 1 - taken, weights[k] * inverse)
+            keep, gain = share(weights[k], joint), times(pull, reciprocal(joint))
             pairs = list(zip(rows[k], rest, strict=True))
             row = [dot((1.0, -pivot), (new, old)) for old, new in pairs]
             rows[k] = tuple(dot((keep, gain), pair) for pair in pairs)
@@ -145,12 +142,14 @@ class Factor(NamedTuple):
         pairs = zip(inverse, self.weights[nu:], strict=True)
         return total([times(entry, times(entry, reciprocal(weight))) for entry, weight in pairs])
 
+    def row_values(self, state: Sequence[Array]) -> list[Array]:
+        """U z."""
+        return [dot([1.0, *row], state[k:]) for k, row in enumerate(self.rows)]
+
     def gradient(self, state: Sequence[Array]) -> list[Array]:
         """Half the gradient of the cost at `state`."""
-        strain = [
-            weight * dot([1.0, *row], state[k:]) - force
-            for k, (weight, row, force) in enumerate(zip(*self, strict=True))
-        ]
+        rows = zip(self.weights, self.row_values(state), self.forces, strict=True)
+        strain = [weight * value - force for weight, value, force in rows]
         return [
             dot([*(self.rows[k][j - k - 1] for k in range(j)), 1.0], strain[: j + 1])
             for j in range(len(state))

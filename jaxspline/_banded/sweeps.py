@@ -1,21 +1,22 @@
 """Eliminate the system from both ends, so that each site meets all the data but its own."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 from jax import Array, lax
 
 from jaxspline._banded import chunks
+from jaxspline._banded.arithmetic import Form
 from jaxspline._banded.factor import Factor, Leftover
-from jaxspline._banded.system import Schedule, Site, System, packed_scan
+from jaxspline._banded.system import Interval, Schedule, Site, System, packed_scan
 
 
 class Meeting(NamedTuple):
     """The two sweeps at a site. Neither factor has seen the site's own observation."""
 
     site: Site
-    compliance: Array
+    interval: Interval
     left: Factor
     right: Factor
 
@@ -31,18 +32,18 @@ def sweep(
     system: System, force: Array, order: int, schedule: Schedule, read: Callable[[Meeting], Any]
 ) -> Any:
     """`read` at every site. It must work elementwise."""
-    compliance = system.compliance()
+    interval = system.intervals()
 
     def rightward(left: Factor, site: Site) -> tuple[Factor, Factor]:
         seen, _ = left.observe(site.weight, site.force)
-        return seen.advance(site.gap, compliance(site), order)[0], left
+        return seen.advance(*interval(site), order)[0], left
 
     def leftward(seen: Factor, site: Site) -> tuple[Factor, Factor]:
-        right, _ = seen.advance(site.gap, compliance(site), order)
+        right, _ = seen.advance(*interval(site), order)
         return right.observe(site.weight, site.force)[0], right
 
     def meet(site: Site, left: Factor, right: Factor) -> Any:
-        return read(Meeting(site, compliance(site), left, right.mirror()))
+        return read(Meeting(site, interval(site), left, right.mirror()))
 
     def leftward_meeting(seen: Factor, stored: tuple[Site, Factor]) -> tuple[Factor, Any]:
         seen, right = leftward(seen, stored[0])
@@ -62,14 +63,37 @@ def sweep(
             _, (left, right) = lax.scan(both_ways, (empty, empty), (sites, _reversed(sites)))
             return meet(sites, left, _reversed(right))
         case Schedule.PACKED:
-            _, left = packed_scan(rightward, empty, sites)
-            return meet(sites, left, packed_scan(leftward, empty, sites, reverse=True)[1])
+            left = _in_small_loops(rightward, empty, sites, reverse=False)
+            return meet(sites, left, _in_small_loops(leftward, empty, sites, reverse=True))
         case Schedule.CHUNKED:
             pieces = chunks.split(sites)
-            readings = in_lanes(pieces, *chunks.starting_factors(pieces, compliance, order))
+            readings = in_lanes(pieces, *chunks.starting_factors(pieces, interval, order))
             return chunks.rejoin(readings, len(force))
         case _:
             return in_lanes(sites, empty, empty)
+
+
+def _in_small_loops(
+    step: Callable[[Factor, Site], tuple[Factor, Factor]], empty: Factor, sites: Site, reverse: bool
+) -> Factor:
+    """One sweep as two loops: one for the factor, and a linear recurrence for its forces."""
+    *inputs, force = Form.inputs(len(empty.forces) + 1)
+
+    def symbolic(factor: Factor, site: Site) -> tuple[Factor, Factor]:
+        return step(factor._replace(forces=tuple(inputs)), site._replace(force=force))
+
+    def factor_step(factor: Factor, site: Site) -> tuple[Factor, Factor]:
+        return symbolic(factor, site)[0]._replace(forces=()), factor
+
+    def force_step(forces: list[Array], stored: tuple[Sequence[Form], Array]) -> Any:
+        return [row([*forces, stored[1]]) for row in stored[0]], forces
+
+    _, factors = packed_scan(factor_step, empty._replace(forces=()), sites, reverse)
+    carried, kept = symbolic(factors, sites)
+    _, forces = lax.scan(
+        force_step, list(empty.forces), (carried.forces, sites.force), reverse=reverse
+    )
+    return kept._replace(forces=tuple(row([*forces, sites.force]) for row in kept.forces))
 
 
 def _reversed(arrays: Any) -> Any:

@@ -18,21 +18,30 @@ class Site(NamedTuple):
     softness: Array | None  # 1 / roughness
 
 
+class Interval(NamedTuple):
+    """The stretch right of a site, in the solver's units."""
+
+    gap: Array
+    compliance: Array  # 1 / lam
+
+
 class System(NamedTuple):
-    """Everything but y, scaled to be near 1. The last gap is 0, and a missing point has weight 0."""
+    """Everything but y. The last gap is 0, and a missing point has weight 0."""
 
     weights: Array
-    gaps: Array
+    gaps: Array  # to be multiplied by per_unit, which costs less inside the loops than before them
     softness: Array | None
     log_lam: Array
+    per_unit: Array
 
     def sites(self, force: Array | None) -> Site:
         return Site(self.weights, force, self.gaps, self.softness)
 
-    def compliance(self) -> Callable[[Site], Array]:
-        """1 / lam in the interval right of a site."""
+    def intervals(self) -> Callable[[Site], Interval]:
         overall = jnp.exp(-self.log_lam)
-        return lambda site: overall if site.softness is None else overall * site.softness
+        return lambda site: Interval(
+            site.gap * self.per_unit, overall if site.softness is None else overall * site.softness
+        )
 
 
 class Schedule(enum.Enum):

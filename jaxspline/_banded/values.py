@@ -9,11 +9,12 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxspline._banded import chunks
 from jaxspline._banded.arithmetic import Form, total, transposed
 from jaxspline._banded.factor import Factor
-from jaxspline._banded.sweeps import sweep
 from jaxspline._banded.system import Schedule, Site, System, packed_scan
 from jaxspline._tangents import moves, sparse_jvp
 
@@ -42,59 +43,67 @@ class _Step(NamedTuple):
         return earlier, value
 
 
-def solver(system: System, order: int, schedule: Schedule) -> Callable[[Array], Array]:
-    """The linear map from the forces w y to the values of the spline."""
-    if schedule is Schedule.CHUNKED:
-        return lambda force: sweep(
-            system, force, order, schedule, lambda meeting: meeting.posterior()[0].state()[0]
-        )
-    compliance, empty = system.compliance(), Factor.empty(order, system.gaps[0])
+Load = Callable[[Array, Array], Array]  # a site's force, from its weight and a value
+
+
+def solver(system: System, order: int, schedule: Schedule) -> Callable[[Array, Load], Array]:
+    """The values of the spline under the forces `load(weights, values)`; for a fit, w y."""
+    interval, empty = system.intervals(), Factor.empty(order, system.gaps[0])
 
     def eliminate(factor: Factor, site: Site) -> tuple[Factor, _Step]:
         *forces, force = Form.inputs(order + 1)
         seen, _ = factor._replace(forces=tuple(forces)).observe(site.weight, force)
-        moved, bends = seen._replace(forces=tuple(forces)).advance(
-            site.gap, compliance(site), order
+        moved, bends = seen._replace(forces=tuple(forces)).advance(*interval(site), order)
+        step = _Step(
+            seen.forces, moved.forces, [b.force for b in bends], [b.variance for b in bends]
         )
-        bend_forces, bend_variances, _ = zip(*bends, strict=True)
-        return moved._replace(forces=()), _Step(
-            seen.forces, moved.forces, bend_forces, bend_variances
-        )
+        return moved._replace(forces=()), step
 
-    def substitute(last: Factor, steps: _Step, shifts: list[Array]) -> Array:
-        def back(targets: list[Array], stored: tuple[_Step, list[Array]]) -> Any:
-            return stored[0].backward(targets, stored[1])
-
-        return lax.scan(back, last.targets(), (steps, shifts), reverse=True)[1]
-
-    if schedule in (Schedule.SHARED, Schedule.PACKED):
-        last, steps = packed_scan(eliminate, empty._replace(forces=()), system.sites(None))
-
-        def solve_with_stored_steps(force: Array) -> Array:
-            forces, shifts = lax.scan(
-                lambda forces, stored: stored[0].forward(forces, stored[1]),
-                list(empty.forces),
-                (steps, force),
-            )
-            return substitute(last._replace(forces=forces), steps, shifts)
-
-        return solve_with_stored_steps
-
-    def eliminate_with_forces(factor: Factor, site: Site) -> tuple[Factor, Any]:
+    def eliminate_loaded(load: Load, factor: Factor, site: Site) -> tuple[Factor, Any]:
         moved, step = eliminate(factor, site)
-        forces, shifts = step.forward(factor.forces, site.force)
+        forces, shifts = step.forward(factor.forces, load(site.weight, site.force))
         step = step._replace(bend_forces=(), bend_variances=())  # spent: spare the memory
         return moved._replace(forces=tuple(forces)), (step, shifts)
 
-    def solve_in_one_loop(force: Array) -> Array:
-        last, (steps, shifts) = lax.scan(eliminate_with_forces, empty, system.sites(force))
-        return substitute(last, steps, shifts)
+    def in_one_loop(values: Array, load: Load) -> Array:
+        last, stored = lax.scan(partial(eliminate_loaded, load), empty, system.sites(values))
+        return _substitute(last.targets(), *stored)
 
-    return solve_in_one_loop
+    def in_chunks(values: Array, load: Load) -> Array:
+        pieces = chunks.split(system.sites(load(system.weights, values)))
+        left, right = chunks.starting_factors(pieces, interval, order)
+        last, stored = lax.scan(partial(eliminate_loaded, as_force), left, pieces)
+        ends = last.row_values(last.merge(right.mirror()).state())
+        return chunks.rejoin(_substitute(ends, *stored), len(values))
+
+    if schedule not in (Schedule.SHARED, Schedule.PACKED):
+        return in_chunks if schedule is Schedule.CHUNKED else in_one_loop
+    last, steps = packed_scan(eliminate, empty._replace(forces=()), system.sites(None))
+
+    def with_stored_steps(values: Array, load: Load) -> Array:
+        def forward(forces: list[Array], stored: tuple[_Step, Array, Array]) -> Any:
+            step, weight, value = stored
+            return step.forward(forces, load(weight, value))
+
+        forces, shifts = lax.scan(forward, list(empty.forces), (steps, system.weights, values))
+        return _substitute(last._replace(forces=tuple(forces)).targets(), steps, shifts)
+
+    return with_stored_steps
+
+
+def _substitute(targets: list[Array], steps: _Step, shifts: list[Array]) -> Array:
+    def back(targets: list[Array], stored: tuple[_Step, list[Array]]) -> Any:
+        return stored[0].backward(targets, stored[1])
+
+    return lax.scan(back, targets, (steps, shifts), reverse=True)[1]
+
+
+def as_force(weight: Array, force: Array) -> Array:
+    return force
 
 
 def _plain_values(order: int, schedule: Schedule, system: System, y: Array) -> Array:
-    return solver(system, order, schedule)(system.weights * y)
+    return solver(system, order, schedule)(y, jnp.multiply)
 
 
 values = jax.custom_jvp(_plain_values, nondiff_argnums=(0, 1))
@@ -118,4 +127,4 @@ def _values_jvp(
         (-system.weights * residuals, change.log_lam),
     ]
     force = total([scale * tangent for scale, tangent in terms if moves(tangent)])
-    return fitted, solver(system, order, schedule)(force)
+    return fitted, solver(system, order, schedule)(force, as_force)

@@ -13,7 +13,7 @@ from jaxspline._batching.ordering import Ordering, is_shuffled
 from jaxspline._batching.program import FUSES_LOOPS, Plan, Program
 from jaxspline._tangents import restrict
 
-_TILE = 32 if FUSES_LOOPS else 128  # a loop that runs op by op needs more lanes to pay for it
+_TILE = 32 if FUSES_LOOPS else 256  # a loop that runs op by op needs more lanes to pay for it
 _NARROWEST_TILE = 32  # below this LLVM unrolls the lanes instead of vectorising them
 _LARGE_TILE = 2**20  # points; the scratch space of such a tile must be small beside the batch
 _WORTH_A_SHORTCUT = 2**14  # points; a shortcut compiles a second copy of the kernel

@@ -43,7 +43,7 @@ class _Series:
     ) -> scores.Totals:
         grid, criterion = self.grid, self.choice.criterion
         system, unit = grid.system(at)
-        schedule = self.solver.schedule(self.plan._replace(shared=shared), len(grid.x))
+        schedule = self.solver.schedule(self.plan._replace(shared=shared), grid.x)
         diagnose = diagnoser(
             system, grid.order, schedule, likelihood=criterion == "reml", curve=False
         )
@@ -51,7 +51,7 @@ class _Series:
         if criterion == "mse" and target is not None:
             root_scale = jnp.exp(-grid.log_loss_scale(y) / 2)
             noise = target * root_scale * root_scale
-        return scores.totals(criterion, grid, unit, diagnose(grid.weights * y.standard), noise)
+        return scores.totals(criterion, grid, unit, diagnose(y.force), noise)
 
     def _goal(self, y: Observations, target: Array | None, known: Survey, shared: bool) -> Goal:
         criterion, totals = self.choice.criterion, partial(self._totals, y, target, shared)

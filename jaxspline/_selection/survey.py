@@ -58,7 +58,7 @@ def survey(grid: Grid, y: Observations) -> Survey:
         count=grid.count,
         distinct=intervals + 1,
         least_df=jnp.asarray(order, dtype),
-        can_interpolate=least <= grid.log_lam_interpolating(),
+        can_interpolate=grid.can_interpolate(),
         usable=y.valid & grid.enough,
         rounding=eps**2 * jnp.maximum(jnp.sum(grid.weights * sizes), grid.total_weight),
         log_scale=grid.log_loss_scale(y),

@@ -5,6 +5,7 @@ Smoothness travels as log lam, in the caller's units, where lam itself could ove
 """
 
 import math
+from collections.abc import Callable
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -28,12 +29,28 @@ class Design(NamedTuple):
 
 
 class Observations(NamedTuple):
-    """Sorted y as centre + scale * standard, with 0 where it is missing."""
+    """Sorted y, which the solver sees as (y - centre) / scale, and as 0 where it is missing."""
 
-    standard: Array
+    raw: Array
+    weights: Array
     centre: Array
     scale: Array
     valid: Array
+
+    def standardiser(self) -> Callable[[Array, Array], Array]:
+        """An elementwise function of the weight and of y."""
+        per_scale = 1 / self.scale
+        return lambda w, y: jnp.where(
+            (w > 0) & (abs(y) < jnp.inf), (y - self.centre) * per_scale, 0
+        )
+
+    @property
+    def standard(self) -> Array:
+        return self.standardiser()(self.weights, self.raw)
+
+    @property
+    def force(self) -> Array:
+        return self.weights * self.standard
 
 
 class Grid:
@@ -134,8 +151,7 @@ class Grid:
         summary = summarise(self.plan, terms, y, self.weights)
         finite = summary["size"] < jnp.inf
         centre, scale = jnp.where(finite, summary["mean"], 0), _as_scale(summary["size"])
-        standard = jnp.where(self.observed & finite, (y - centre) * (1 / scale), 0)
-        return Observations(standard, centre, scale, self.valid & finite)
+        return Observations(y, self.weights, centre, scale, self.valid & finite)
 
     def status(self, valid: Array) -> Array:
         complete = jnp.where(self.enough, Status.OK.value, Status.TOO_FEW_POINTS.value)
@@ -164,9 +180,9 @@ class Grid:
             self.log_heaviest + (2 * self.order - 1) * self.log_widest - self.log_softest - headroom
         )
 
-    def log_lam_interpolating(self) -> Array:
-        """The lam that stands in for 0: its fit differs from the interpolant by less than rounding."""
-        return self.log_lam_of_last_detail() + math.log(jnp.finfo(self.x.dtype).eps / 8)
+    def can_interpolate(self) -> Array:
+        margin = math.log(jnp.finfo(self.x.dtype).eps) / 2
+        return self.log_lam_representable() <= self.log_lam_of_last_detail() + margin
 
     def system(self, log_lam: Array) -> tuple[System, Array]:
         """The scaled problem, and its unit of x.
@@ -174,14 +190,15 @@ class Grid:
         The unit is the width over which the spline averages. That keeps the factor's entries near
         1 at any lam, n and degree, which float32 needs.
         """
-        least = jnp.maximum(self.log_lam_interpolating(), self.log_lam_representable())
+        negligible = self.log_lam_of_last_detail() + math.log(jnp.finfo(self.x.dtype).eps / 8)
+        least = jnp.maximum(negligible, self.log_lam_representable())  # it stands in for lam = 0
         log_lam = jnp.where(log_lam >= least, log_lam, least) + self.log_softest - self.log_heaviest
         log_density = jnp.log(self.total_weight) - self.log_span
         log_width = lax.stop_gradient(log_lam - log_density) / (2 * self.order)
         width = jnp.exp(jnp.clip(log_width, self.log_spacing, self.log_span))
         unit = lax.reduce_precision(width, jnp.finfo(width.dtype).nexp, 0)  # a power of 2: exact
         scaled = log_lam - (2 * self.order - 1) * jnp.log(unit)
-        return System(self.weights, self.gaps * (1 / unit), self.softness, scaled), unit
+        return System(self.weights, self.gaps, self.softness, scaled, 1 / unit), unit
 
     def knots(self) -> Array:
         """Sorted x, in which unknown sites repeat the last known one."""

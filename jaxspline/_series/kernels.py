@@ -10,9 +10,7 @@ from jaxspline._banded import values
 from jaxspline._banded.arithmetic import reciprocal
 from jaxspline._banded.diagnostics import diagnoser
 from jaxspline._banded.system import Schedule
-from jaxspline._batching.ordering import in_any_lane
 from jaxspline._batching.program import Plan
-from jaxspline._batching.reductions import ANY, Terms, summarise
 from jaxspline._series import scores
 from jaxspline._series.grid import Design, Grid, Observations
 from jaxspline._series.polynomials import Pieces, evaluate, per_unit, taylor
@@ -29,7 +27,7 @@ class Smoother:
         self.valid = ~jnp.isnan(design.log_lam)
         self.log_lam = design.log_lam + (grid.log_mean_weight() if solver.per_weight else 0)
         self.system, self.unit = grid.system(self.log_lam)
-        self.schedule = solver.schedule(plan, len(design.x))
+        self.schedule = solver.schedule(plan, design.x)
         self.differentiated = plan.differentiated
 
     def diagnoser(self, *, likelihood: bool, curve: bool) -> Callable[[Array], tuple]:
@@ -38,22 +36,11 @@ class Smoother:
             schedule = Schedule.LANES  # derivatives run inside the tiles: nothing to set aside
         return diagnoser(self.system, self.grid.order, schedule, likelihood=likelihood, curve=curve)
 
-    def status(self, y: Observations, fitted: Array) -> Array:
-        """A lam too small to represent was raised. That is harmless only if the fit interpolates."""
+    def status(self, y: Observations, result: Array) -> Array:
         grid = self.grid
-        raised = grid.log_lam_representable() > jnp.maximum(
-            self.log_lam, grid.log_lam_interpolating()
-        )
-
-        def strays() -> Array:
-            untied = grid.observed & (grid.gaps > 0) & (jnp.roll(grid.gaps, 1) > 0)
-            return summarise(grid.plan, terms, untied, y.standard, fitted)["strays"]
-
-        def terms(untied: Array, y: Array, fitted: Array) -> Terms:
-            return {"strays": (ANY, untied & (abs(y - fitted) > 256 * jnp.finfo(y.dtype).eps))}
-
-        failed = raised & lax.cond(in_any_lane(raised), strays, lambda: jnp.bool(False))
-        failed |= ~jnp.isfinite(fitted[0] + fitted[-1])  # the sweeps carry an overflow to the ends
+        # A lam too small to represent was raised, which is harmless only if both interpolate.
+        failed = (self.log_lam < grid.log_lam_representable()) & ~grid.can_interpolate()
+        failed |= ~jnp.isfinite(result[0] + result[-1])  # the sweeps carry an overflow to the ends
         status = grid.status(y.valid & self.valid)
         return jnp.where(failed & (status == Status.OK.value), Status.IMPRECISE.value, status)
 
@@ -74,7 +61,8 @@ def fitted_values(
         if solve is None:
             fitted = values.values(solver.order, schedule, system, y.standard)
         else:
-            fitted = solve(grid.weights * y.standard)
+            standardise = y.standardiser()
+            fitted = solve(y.raw, lambda weight, value: weight * standardise(weight, value))
         status = smoother.status(y, fitted)
         return grid.ordering.restore(smoother.unscale(y, fitted, status == Status.OK.value)), status
 
@@ -114,7 +102,7 @@ def full_fit(
 
     def run(raw: Array) -> tuple[FullFit, Array]:
         y = grid.standardise(raw)
-        diagnostics = response, influence = diagnose(grid.weights * y.standard)
+        diagnostics = response, influence = diagnose(y.force)
         standard, *slopes = response.derivatives
         status = smoother.status(y, standard)
         usable = status == Status.OK.value
@@ -122,7 +110,7 @@ def full_fit(
 
         fitted = smoother.unscale(y, standard, usable)
         residuals = y.scale * response.residual_force * reciprocal(grid.weights)
-        residuals = jnp.where(grid.observed & usable, residuals, grid.ordering.sort(raw) - fitted)
+        residuals = jnp.where(grid.observed & usable, residuals, y.raw - fitted)
         leverage = jnp.where(usable, jnp.minimum(influence.leverage, 1), jnp.nan)
         statistics = _statistics(smoother, y, diagnostics)
         curve = [y.centre + y.scale * standard, *(y.scale * slope for slope in slopes)]
@@ -173,9 +161,8 @@ def gcv_score(
 
     def run(raw: Array) -> tuple[Array, Array]:
         y = grid.standardise(raw)
-        diagnostics = diagnose(grid.weights * y.standard)
-        residuals = diagnostics[0].residual_force * reciprocal(grid.weights)
-        status = smoother.status(y, y.standard - residuals)
+        diagnostics = diagnose(y.force)
+        status = smoother.status(y, diagnostics[0].residual_force)
         score = _mean_loss(grid, y, scores.totals("gcv", grid, smoother.unit, diagnostics))
         return jnp.where(status == Status.OK.value, score, jnp.nan), status
 
@@ -207,7 +194,9 @@ def _statistics(smoother: Smoother, y: Observations, diagnostics: tuple) -> Stat
 def _is_torn(smoother: Smoother, y: Observations, derivatives: tuple[Array, ...]) -> Array:
     """Each site is solved on its own, so pieces that fail to meet reveal lost precision."""
     grid, derivatives = smoother.grid, lax.stop_gradient(derivatives)
-    jumps = taylor(derivatives, lax.stop_gradient(smoother.system.gaps))[:-1] - derivatives[0][1:]
+    jumps = (
+        taylor(derivatives, lax.stop_gradient(grid.gaps) / smoother.unit)[:-1] - derivatives[0][1:]
+    )
     positions = jnp.arange(len(jumps), dtype=jnp.int32)
     first, last = grid.observed_range
     inside = (positions >= first) & (positions < last)

@@ -32,14 +32,12 @@ def standard_error(
 
     def run(raw: Array, t: Array, usable: Array) -> Array:
         y = grid.standardise(raw)
-        left, right, leftover = sweep(
-            system, grid.weights * y.standard, solver.order, smoother.schedule, read
-        )
+        left, right, leftover = sweep(system, y.force, solver.order, smoother.schedule, read)
         known = jnp.isfinite(t) & usable
         t = jnp.where(known, t, knots[0])
         after = jnp.searchsorted(knots, t, side="right")
         interval = jnp.clip(after - 1, 0, n - 1)
-        compliance = system.compliance()(jax.tree.map(lambda a: a[interval], system.sites(None)))
+        _, compliance = system.intervals()(jax.tree.map(lambda a: a[interval], system.sites(None)))
 
         def carried(factors: Factor, index: Array, direction: int) -> Factor:
             exists, index = (index >= 0) & (index < n), jnp.clip(index, 0, n - 1)
