@@ -7,7 +7,7 @@ from jax import Array
 from jaxspline._banded.system import Schedule
 from jaxspline._batching.program import FUSES_LOOPS, Plan
 
-MAX_DEGREE = 19
+MAX_DEGREE = 15  # compile time grows with the cube of the degree
 _LONGEST_IN_FLOAT32 = 2**15  # rounding error grows with the length of a run of dependent steps
 _BUSY_ACCELERATOR = 2**12  # series enough to fill a GPU without cutting them up
 

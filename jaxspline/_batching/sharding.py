@@ -56,6 +56,10 @@ def on_each_device(
             whole.extend([] if splits else names[-1:])
         return " ".join(names)
 
+    def on_one_device(*args: Array) -> Any:
+        with jax.sharding.use_abstract_mesh(NO_MESH):
+            return jax.jit(function)(*args)  # jit keeps constants from the partitioner
+
     def partition(mesh: Any, arg_types: Any, result_types: Any) -> Any:
         names = (*result_types[0].sharding.spec, *[None] * rank)
 
@@ -65,14 +69,14 @@ def on_each_device(
 
         return (
             mesh,
-            function,
+            on_one_device,
             [sharding(result.shape) for result in result_types],
             tuple(sharding(arg.shape) for arg in arg_types),
         )
 
     inputs = ", ".join(factors(f"in{i}", a.shape) for i, a in enumerate(operands))
     outputs = ", ".join(factors(f"out{i}", a.shape) for i, a in enumerate(results))
-    partitioned = custom_partitioning(lambda *args: function(*args))
+    partitioned = custom_partitioning(on_one_device)
     partitioned.def_partition(
         partition, sharding_rule=f"{inputs} -> {outputs}", need_replication_factors=tuple(whole)
     )
