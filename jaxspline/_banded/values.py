@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxspline._banded import chunks
 from jaxspline._banded.arithmetic import Form, total, transposed
+from jaxspline._banded.diagnostics import diagnoser
 from jaxspline._banded.factor import Factor
 from jaxspline._banded.system import Schedule, Site, System, packed_scan
 from jaxspline._tangents import moves, sparse_jvp
@@ -48,6 +49,11 @@ Load = Callable[[Array, Array], Array]  # a site's force, from its weight and a 
 
 def solver(system: System, order: int, schedule: Schedule) -> Callable[[Array, Load], Array]:
     """The values of the spline under the forces `load(weights, values)`; for a fit, w y."""
+    if order > 3:
+        # Near interpolation, substituting back across a short gap loses (m - 2) times the digits
+        # that the gap is short by, which shows where values are missing. Two sweeps lose none.
+        diagnose = diagnoser(system, order, schedule, likelihood=False, curve=True)
+        return lambda values, load: diagnose(load(system.weights, values))[0].derivatives[0]
     interval, empty = system.intervals(), Factor.empty(order, system.gaps[0])
 
     def eliminate(factor: Factor, site: Site) -> tuple[Factor, _Step]:

@@ -40,6 +40,7 @@ class Pool:
                 start=self.mean(ranges.start),
                 stride=self.max(ranges.stride),
                 noise=self.sum(ranges.noise),
+                doubt=self.sum(ranges.doubt),
             ),
             count=count,
             distinct=self.sum(each.distinct),

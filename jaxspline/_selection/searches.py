@@ -82,11 +82,14 @@ def _global(objective: Objective, on_grid: Objective, range_: Range) -> Found:
     core = jnp.linspace(range_.core_lower, range_.core_upper, _CORE_POINTS)
     points = jnp.concatenate([tail, core, range_.upper[None]])
     values = lax.map(on_grid, points)
-    values = jnp.where(jnp.isnan(values), jnp.inf, values)
+    positions = jnp.arange(len(points), dtype=jnp.int32)
+    # Next to interpolation a score rests on the two closest sites, and plunges if their y happen to
+    # agree. That is no evidence, unless the core already leans the same way.
+    is_fluke = values[len(tail)] > jnp.nanmin(values[len(tail) :]) + range_.doubt
+    values = jnp.where(jnp.isnan(values) | is_fluke & (positions < len(tail)), jnp.inf, values)
 
     padded = Point(*(jnp.pad(array, 1, mode="edge") for array in (points, values)))
     left, middle, right = (Point(*(a[k : k + len(points)] for a in padded)) for k in range(3))
-    positions = jnp.arange(len(points), dtype=jnp.int32)
     best = positions.max(where=values <= values.min() + range_.noise, initial=0)
     dips = (values < left.value - range_.noise) & (values <= right.value) & (positions != best)
     # A parabola is a rough guide, so allow a dip twice the depth that it shows.

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 MAX_EVALUATIONS = 300
+_AS_GOOD_AS_THERE = 4.0  # this near a bound, df is within about 0.002 of its limit
 
 
 class Range(NamedTuple):
@@ -25,6 +26,7 @@ class Range(NamedTuple):
     start: Array
     stride: Array  # a step too short to pass over a minimum
     noise: Array  # values closer than this cannot be told apart
+    doubt: Array  # a global search enters the lower tail only if its edge is this near the best
 
     def in_tail(self, point: Array) -> Array:
         return (point < self.core_lower - self.stride) | (point > self.core_upper + self.stride)
@@ -131,7 +133,10 @@ class Settle(NamedTuple):
 
     @classmethod
     def start(cls, range_: Range, best: Point) -> "Settle":
-        at_bound = (best.at <= range_.lower) | (best.at >= range_.upper)
+        at_bound = range_.in_tail(best.at) & (
+            (best.at <= range_.lower + _AS_GOOD_AS_THERE) | (best.at >= range_.upper - _AS_GOOD_AS_THERE)
+        )
+        at_bound |= (best.at <= range_.lower) | (best.at >= range_.upper)
         return cls(range_, best, at_bound, at_bound | ~range_.in_tail(best.at))
 
     @property

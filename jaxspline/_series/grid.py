@@ -6,7 +6,7 @@ Smoothness travels as log lam, in the caller's units, where lam itself could ove
 
 import math
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -133,7 +133,6 @@ class Grid:
         self.log_narrowest = jnp.log(_as_scale(summary["narrowest"]))
         self.log_widest = jnp.maximum(jnp.log(_as_scale(summary["widest"])), self.log_spacing)
 
-    @cached_property
     def observed_range(self) -> tuple[Array, Array]:
         """The positions of the first and the last observed site."""
         positions = jnp.arange(len(self.x), dtype=jnp.int32)

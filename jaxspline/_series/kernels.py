@@ -106,23 +106,23 @@ def full_fit(
         standard, *slopes = response.derivatives
         status = smoother.status(y, standard)
         usable = status == Status.OK.value
-        torn = _is_torn(smoother, y, response.derivatives)
-
+        
         fitted = smoother.unscale(y, standard, usable)
         residuals = y.scale * response.residual_force * reciprocal(grid.weights)
         residuals = jnp.where(grid.observed & usable, residuals, y.raw - fitted)
         leverage = jnp.where(usable, jnp.minimum(influence.leverage, 1), jnp.nan)
         statistics = _statistics(smoother, y, diagnostics)
+        doubtful = _is_doubtful(smoother, y, response.derivatives, statistics.df)
         curve = [y.centre + y.scale * standard, *(y.scale * slope for slope in slopes)]
         fit = FullFit(
             *grid.ordering.restore((fitted, residuals, leverage)),
             Statistics(*(jnp.where(usable, value, jnp.nan) for value in statistics)),
             tuple(jnp.where(usable, derivative, 0) for derivative in curve),
             smoother.unit,
-            *grid.observed_range,
+            *grid.observed_range(),
             usable,
         )
-        return fit, jnp.where(usable & torn, Status.IMPRECISE.value, status)
+        return fit, jnp.where(usable & doubtful, Status.IMPRECISE.value, status)
 
     return run
 
@@ -191,14 +191,14 @@ def _statistics(smoother: Smoother, y: Observations, diagnostics: tuple) -> Stat
     )
 
 
-def _is_torn(smoother: Smoother, y: Observations, derivatives: tuple[Array, ...]) -> Array:
+def _is_doubtful(smoother: Smoother, y: Observations, derivatives: tuple, df: Array) -> Array:
     """Each site is solved on its own, so pieces that fail to meet reveal lost precision."""
-    grid, derivatives = smoother.grid, lax.stop_gradient(derivatives)
-    jumps = (
-        taylor(derivatives, lax.stop_gradient(grid.gaps) / smoother.unit)[:-1] - derivatives[0][1:]
-    )
-    positions = jnp.arange(len(jumps), dtype=jnp.int32)
-    first, last = grid.observed_range
+    grid, eps = smoother.grid, jnp.finfo(df.dtype).eps
+    derivatives, gaps = lax.stop_gradient((derivatives, grid.gaps / smoother.unit))
+    jumps = taylor(derivatives, gaps) - jnp.roll(derivatives[0], -1)
+    positions, (first, last) = jnp.arange(len(gaps), dtype=jnp.int32), grid.observed_range()
     inside = (positions >= first) & (positions < last)
-    size = abs(derivatives[0] + y.centre / y.scale).max(where=grid.observed, initial=1)
-    return jnp.any(inside & ~(abs(jumps) <= jnp.finfo(size.dtype).eps ** 0.5 * size))
+    size = abs(taylor(derivatives, gaps / 2) + y.centre / y.scale).max(where=inside, initial=1)
+    torn = jnp.any(inside & ~(abs(jumps) <= eps**0.5 / 4 * size))
+    # On an even grid, rounding also drifts in step over the count / df sites that are averaged.
+    return torn | ((smoother.schedule is not Schedule.CHUNKED) & (eps * grid.count > 2e-3 * df))

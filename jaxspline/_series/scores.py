@@ -68,7 +68,7 @@ def totals(
 
 def _log_determinant(grid: Grid, unit: Array, influence: Influence) -> Array:
     """Of the system over that of the penalty, with x in units of its span."""
-    _, end = grid.observed_range
+    _, end = grid.observed_range()
     inside = jnp.arange(len(grid.x), dtype=jnp.int32) < end
     last = total([safe_log(weights[end]) for weights in influence.left_weights])
     rescaling = grid.order * (grid.order - 1) * (jnp.log(unit) - grid.log_span)
