@@ -38,7 +38,7 @@ def run_kernel(
     smoothness: Smoothness,
 ) -> tuple[Any, Array]:
     """The kernel's result, and the status of each series."""
-    log_lam, search_status, evaluations = _settle(solver, choice, design, y, smoothness)
+    log_lam, search_status, evaluations = settle(solver, choice, design, y, smoothness)
     result, status = per_series(partial(kernel, solver), design._replace(log_lam=log_lam), y)
     status = jnp.where(status == Status.OK.value, search_status, status)
     if kernel is not kernels.full_fit:
@@ -49,7 +49,8 @@ def run_kernel(
     return Outcome(result, knots, lam, log_lam, evaluations), status
 
 
-def _settle(
+@partial(jax.jit, static_argnums=(0, 1), inline=True)
+def settle(
     solver: Solver, choice: Choice | None, design: Design, y: Array, smoothness: Smoothness
 ) -> tuple[Array, Array | int, Array | int]:
     """log lam, the status of the search for it, and how many evaluations that took."""

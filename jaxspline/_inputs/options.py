@@ -170,7 +170,8 @@ def read_smoothness(data: Data, order: int, asked: Request) -> tuple[Smoothness,
 
 
 def _read_choice(criterion: Any, search: Any, pooled: Any) -> Choice:
-    if not (callable(getattr(search, "init", None)) and callable(getattr(search, "update", None))):
+    is_optimiser = all(callable(getattr(search, name, None)) for name in ("init", "update"))
+    if not (is_optimiser or isinstance(search, searches.Golden)):
         one_of(search, "search", searches.NAMES, " or an optax optimiser such as optax.adam(0.1)")
     if not isinstance(pooled, bool | np.bool_):
         raise TypeError(f"pooled must be True or False (under jit, static), not {pooled!r}")

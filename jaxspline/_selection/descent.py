@@ -18,13 +18,15 @@ def with_slope(objective: Callable[[Array], Array]) -> Callable[[Array], Reading
 
 
 def _tolerance(like: Array) -> float:
-    return 4 * float(jnp.finfo(like.dtype).eps) ** 0.5
+    """The step below which a search ends. It is still taken, which leaves a far smaller error."""
+    return 32 * float(jnp.finfo(like.dtype).eps) ** 0.5
 
 
 class Secant(NamedTuple):
     """Quasi-Newton steps to where the slope rises through 0, safeguarded by bisection."""
 
     range: Range
+    has_values: Array  # the slope is that of the values, not just a function with a root
     low: Array  # the slope is known to be negative here
     high: Array
     last: Array
@@ -34,10 +36,20 @@ class Secant(NamedTuple):
     finished: Array
 
     @classmethod
-    def start(cls, range_: Range) -> "Secant":
+    def start(cls, range_: Range, has_values: bool = True) -> "Secant":
         at = range_.start
         far, zero = jnp.full_like(at, jnp.inf), jnp.zeros_like(at)
-        return cls(range_, -far, far, at, Reading(zero, zero), far, at, jnp.bool(False))
+        return cls(
+            range_,
+            jnp.bool(has_values),
+            -far,
+            far,
+            at,
+            Reading(zero, zero),
+            far,
+            at,
+            jnp.bool(False),
+        )
 
     @property
     def best(self) -> Point:
@@ -50,8 +62,13 @@ class Secant(NamedTuple):
         bracketed = jnp.isfinite(high - low)
 
         moved, change = here - self.last, slope - self.last_reading.slope
+        # After a long step the values are informative: take the cubic's curvature at this end.
+        long = self.has_values & (abs(moved) > stride / 4)
+        mean_slope = (reading.value - self.last_reading.value) / jnp.where(long, moved, 1)
+        bent = 4 * slope + 2 * self.last_reading.slope - 6 * mean_slope
+        change = jnp.where(long & ((moved * bent > 0) | ~bracketed), bent, change)
         convex = (moved * change > 0) & (bracketed | ~self.range.in_tail(here))
-        downhill = jnp.where(slope <= 0, stride, -stride) * jnp.where(moved == 0, 1, _LONGEST_STEP)
+        downhill = jnp.where(slope <= 0, stride, -stride) * jnp.where(moved == 0, 2, _LONGEST_STEP)
         step = jnp.where(convex, -slope * moved / jnp.where(convex, change, 1), downhill)
         step = jnp.clip(step, -_LONGEST_STEP * stride, _LONGEST_STEP * stride)
 
@@ -60,7 +77,9 @@ class Secant(NamedTuple):
         trial = jnp.clip(trial, self.range.lower, self.range.upper)
         earlier_step = jnp.where(jnp.isfinite(self.high - self.low), abs(moved), jnp.inf)
         finished = abs(trial - here) < _tolerance(here)
-        return Secant(self.range, low, high, here, reading, earlier_step, trial, finished)
+        return Secant(
+            self.range, self.has_values, low, high, here, reading, earlier_step, trial, finished
+        )
 
 
 class _Descent(NamedTuple):
@@ -99,7 +118,7 @@ def optimise(
         convex = moved * change > 0
         to_go = -slope * moved / jnp.where(convex, change, 1)
         distance = jnp.where(convex, abs(to_go), jnp.where(moved == 0, descent.distance, jnp.inf))
-        arrived = convex & (distance < _tolerance(here) ** 0.75)
+        arrived = convex & (distance < _tolerance(here) / 4 + 1e-6)
         outward = slope * (range_.start + here - range_.core_upper) <= 0
         stranded = outward & range_.in_tail(range_.start + here)
         stranded &= (abs(slope) < 1e-2) | (here <= lowest) | (here >= highest)

@@ -17,6 +17,12 @@ _CORE_POINTS = 13
 Objective = Callable[[Array], Array]
 
 
+class Golden(NamedTuple):
+    """`"golden"`, bracketing in strides of this length."""
+
+    stride: float
+
+
 class Found(NamedTuple):
     log_lam: Array
     at_bound: Array
@@ -28,6 +34,11 @@ def minimise(
     objective: Objective, range_: Range, search: Any, on_grid: Objective | None = None
 ) -> Found:
     """`on_grid` is the same objective, in a form that suits a lam common to a whole tile."""
+    if isinstance(search, Golden):
+        range_, search = (
+            range_._replace(stride=jnp.full_like(range_.stride, search.stride)),
+            "golden",
+        )
     if search == "global":
         return _global(objective, on_grid or objective, range_)
     if search == "gradient":
@@ -50,7 +61,8 @@ def minimise(
 def find_root(rising: Objective, range_: Range) -> Found:
     """Where an increasing function crosses 0."""
     end, evaluations, converged = run(
-        lambda at: Reading(jnp.zeros_like(at), rising(at)), descent.Secant.start(range_)
+        lambda at: Reading(jnp.zeros_like(at), rising(at)),
+        descent.Secant.start(range_, has_values=False),
     )
     return Found(end.trial, jnp.bool(False), converged, evaluations)
 

@@ -134,7 +134,8 @@ class Settle(NamedTuple):
     @classmethod
     def start(cls, range_: Range, best: Point) -> "Settle":
         at_bound = range_.in_tail(best.at) & (
-            (best.at <= range_.lower + _AS_GOOD_AS_THERE) | (best.at >= range_.upper - _AS_GOOD_AS_THERE)
+            (best.at <= range_.lower + _AS_GOOD_AS_THERE)
+            | (best.at >= range_.upper - _AS_GOOD_AS_THERE)
         )
         at_bound |= (best.at <= range_.lower) | (best.at >= range_.upper)
         return cls(range_, best, at_bound, at_bound | ~range_.in_tail(best.at))

@@ -1,0 +1,43 @@
+"""Compute as the original programs do, in float64, unless JAX is tracing the call."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import numpy as np
+
+from jaxspline._inputs import arrays
+from jaxspline._inputs.arrays import AnyArray
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    @wraps(function)
+    def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        if arrays.is_traced(args, kwargs):
+            return function(*args, **kwargs)
+        with jax.core.eval_context(), jax.enable_x64(True):  # both are local to this thread
+            return function(*args, **kwargs)
+
+    return wrapper
+
+
+def floats(value: Any, name: str) -> AnyArray:
+    """A NumPy float64 array, or a traced array of floats."""
+    array = arrays.as_floats(value, name)
+    return array if arrays.is_traced(array) else np.asarray(array, float)
+
+
+def plain(array: AnyArray) -> AnyArray:
+    """Concrete results leave as NumPy: JAX would narrow its own arrays once x64 is off again."""
+    return array if arrays.is_traced(array) else np.array(array)[()]
+
+
+def require(holds: AnyArray, message: str) -> AnyArray:
+    """Raise if a concrete condition fails. Returns it, so that a traced one can mask the result."""
+    if not arrays.is_traced(holds) and not np.all(holds):
+        raise ValueError(message)
+    return holds

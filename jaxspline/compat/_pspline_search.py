@@ -1,0 +1,104 @@
+"""The criteria of R's pspline, and its search: Brent's method on a logarithmic scale of its own."""
+
+import math
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+import jaxspline as js
+from jaxspline._inputs.arrays import AnyArray, namespace
+from jaxspline._selection.minimisers import Brent, BrentRules
+from jaxspline._selection.stages import Reading, run
+from jaxspline._series.grid import Design
+
+_RULES = BrentRules(
+    tolerance=float(np.float32(0.001)) / 3, relative_tolerance=2**-26.5, golden_fraction=0.382
+)
+_LOG_16 = 2.772589  # to the digits that R uses
+
+
+def scores(spline: js.Spline, x: AnyArray, weights: AnyArray, as_r: bool) -> tuple[Any, Any]:
+    """gcv and cv of a fit to (columns, n). Sites whose x is NaN are padding."""
+    if not as_r:
+        return spline.gcv.mean(), spline.cv.mean()
+    present, columns = ~jnp.isnan(x), len(spline.df)
+    n = present.sum().astype(x.dtype)
+    errors = jnp.where(present, spline.residuals, 0) * weights  # R divides by w, not by its root
+    gcv = n * jnp.sum(errors**2) / (columns * (n - spline.df[0])) ** 2
+    return gcv, jnp.sum((errors / (1 - spline.leverage)) ** 2) / n
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def search(order: int, as_r: bool, design: Design, y: Array, settings: AnyArray) -> Array:
+    """The lam found. `settings` are the method, the target df, the natural lam and the start."""
+    method, target, natural, start = settings
+    log_natural = lax.stop_gradient(jnp.log(natural))
+
+    def objective(position: Array) -> Array:
+        lam = jnp.exp(log_natural + _LOG_16 * (6 * position - 2))
+        spline = js.fit(design.x, y, weights=design.weights, lam=lam, degree=2 * order - 1)
+        gcv, cv = scores(spline, design.x, design.weights, as_r)
+        return jnp.where(method == 2, (spline.df[0] - target) ** 2, jnp.where(method == 3, gcv, cv))
+
+    low, high = jnp.asarray(1e-10, y.dtype), jnp.asarray(3, y.dtype)
+    guess = ((jnp.log(jnp.where(start > 0, start, 1)) - log_natural) / _LOG_16 + 2) / 6
+    guess = lax.stop_gradient(jnp.clip(jnp.where(start > 0, guess, 0.75), low, high))
+    last_tried = lax.stop_gradient(_last_tried(objective, low, guess, high))
+    inside = jnp.minimum(last_tried - low, high - last_tried) > 8 * _RULES.tolerance
+    position = jnp.where(inside, _as_minimum(objective, last_tried), last_tried)
+    return jnp.exp(log_natural + _LOG_16 * (6 * position - 2))
+
+
+def _last_tried(objective: Any, low: Array, guess: Array, high: Array) -> Array:
+    """R returns the last point that it tried, not the best."""
+    start = Brent.from_guess(_RULES, low, guess, high)
+    return run(lambda at: Reading(lax.stop_gradient(objective(at))), start)[0].last_tried
+
+
+def _as_minimum(objective: Any, found: Array) -> Array:
+    """`found`, differentiated as the point where the objective's slope is 0."""
+
+    def slope(at: Array) -> Array:
+        return jax.jvp(objective, (at,), (jnp.ones_like(at),))[1]
+
+    def divide(linear: Any, value: Array) -> Array:
+        curvature = linear(jnp.ones_like(value))
+        return jnp.where(curvature > 0, value / jnp.where(curvature > 0, curvature, 1), 0)
+
+    return lax.custom_root(slope, found, lambda _, start: start, divide)
+
+
+def natural_lam(x: AnyArray, weights: AnyArray, order: int) -> AnyArray:
+    """R's `ratio`, as a lam: it balances the traces of the two matrices in Reinsch's system."""
+    xp, count = namespace(x, weights), len(x) - order
+    knots = [x[k : k + count] - x[:count] for k in range(order + 1)]
+    differences = sum(
+        (knots[-1] / math.prod(knots[i] - knots[j] for j in range(order + 1) if j != i)) ** 2
+        / weights[i : i + count]
+        for i in range(order + 1)
+    )
+    nodes, shares = np.polynomial.legendre.leggauss(order)
+    squares = 0.0
+    for piece in range(order):
+        width = knots[piece + 1] - knots[piece]
+        t = knots[piece][None] + width[None] * (nodes[:, None] + 1) / 2
+        squares += (shares[:, None] / 2 * width[None] * _b_spline(knots, piece, t) ** 2).sum()
+    return squares / xp.sum(differences) / math.factorial(order - 1) ** 2
+
+
+def _b_spline(knots: list[AnyArray], piece: int, t: AnyArray) -> AnyArray:
+    """The B-spline on these knots, at points within one of its pieces (Cox and de Boor)."""
+    values: list[AnyArray] = [float(k == piece) for k in range(len(knots) - 1)]
+    for span in range(1, len(knots) - 1):
+        rising = [
+            (t - knots[k][None]) / (knots[k + span] - knots[k])[None] for k in range(len(values))
+        ]
+        values = [
+            rising[k] * values[k] + (1 - rising[k + 1]) * values[k + 1]
+            for k in range(len(values) - 1)
+        ]
+    return values[0]

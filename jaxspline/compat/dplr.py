@@ -1,0 +1,225 @@
+"""dplR's `ffcsaps`, `caps`, spline detrending and `gini.coef`, and Cook and Peters' parameters.
+
+A spline "of nyrs years" keeps the share `f` of the amplitude of a wave whose period is `nyrs`.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+import jaxspline as js
+from jaxspline._inputs import arrays, options
+from jaxspline._inputs.arrays import AnyArray, namespace
+from jaxspline.compat._precision import floats, in_float64, plain, require
+
+__all__ = [
+    "Detrended",
+    "caps",
+    "cook_p_from_nyrs",
+    "cook_p_from_p",
+    "cook_response",
+    "detrend",
+    "ffcsaps",
+    "gini_coef",
+    "nyrs_from_cook_p",
+    "nyrs_from_p",
+    "p_from_cook_p",
+    "p_from_nyrs",
+]
+
+
+@in_float64
+def ffcsaps(
+    y: ArrayLike, x: ArrayLike | None = None, nyrs: ArrayLike | None = None, f: ArrayLike = 0.5
+) -> AnyArray:
+    """The smoothed values of each series along the last axis of y, in the order given.
+
+    `nyrs` defaults to half the length. As in dplR, it counts unit steps whatever x is.
+
+    >>> ffcsaps([1.0, 3.0, 2.0, 5.0, 4.0], nyrs=4).round(3).tolist()
+    [1.227, 2.349, 2.878, 4.09, 4.455]
+    """
+    series = _series(y)
+    n = series.shape[-1]
+    sites = np.arange(n) if x is None else floats(x, "x")
+    steps = namespace(sites).diff(namespace(sites).sort(sites))
+    valid = require((steps > 0).all(-1), "the values of x must be distinct, and not NaN")
+    years = floats(n / 2 if nyrs is None else nyrs, "nyrs")
+    valid = valid & require(years > 1, "nyrs must be greater than 1")
+    return _smooth_complete(sites, series, _lam(years, f), valid)
+
+
+@in_float64
+def caps(y: ArrayLike, nyrs: ArrayLike = 32, f: ArrayLike = 0.5) -> AnyArray:
+    """`ffcsaps` on unit steps. An `nyrs` up to 1 is a share of the length; it is then truncated."""
+    series = _series(y)
+    n = series.shape[-1]
+    return _smooth_complete(np.arange(n), series, _lam(_whole_years(nyrs, n), f), True)
+
+
+class Detrended(NamedTuple):
+    """The result of `detrend`. Pandas input gives pandas output, with its labels."""
+
+    rwi: Any
+    """Ring-width indices, shaped like the input."""
+    curves: Any
+    """The growth curves that were removed, shaped like the input."""
+    nyrs: Any
+    """The stiffness used for each series."""
+    used_mean: Any
+    """For each series, whether its spline failed to stay positive, so that its mean was used."""
+
+
+@in_float64
+def detrend(
+    rwl: Any, nyrs: ArrayLike | None = None, f: ArrayLike = 0.5, difference: bool = False
+) -> Detrended:
+    """dplR's Spline method on a table of years by series, in one batched fit.
+
+    NaN marks the years without a ring, also inside a series, and stays NaN in the result. Widths of
+    0 become 0.001. `nyrs` is as in `caps`, and defaults to 67% of each series' span. The index is
+    the width over the curve or, with `difference`, minus it.
+    """
+    widths = floats(rwl, "rwl")
+    if widths.ndim == 0:
+        raise ValueError("rwl must be a table of years by series")
+    xp = namespace(widths)
+    measured = ~xp.isnan(widths)
+    widths = xp.where(widths == 0, 0.001, widths)
+    span = (len(widths) - measured.argmax(0) - measured[::-1].argmax(0)) * measured.any(0)
+    span = span.astype(widths.dtype)
+    default = xp.maximum(xp.floor(0.67 * span), 1)
+    years = default if nyrs is None else _whole_years(nyrs, xp.where(span > 0, span, len(widths)))
+    spline = plain(js.smooth(np.arange(len(widths)), widths, lam=_lam(years, f), axis=0))
+
+    xp = namespace(spline)
+    known = measured & ~xp.isnan(spline)
+    widths, spline = xp.where(known, widths, 1), xp.where(known, spline, 1)
+    used_mean = (spline <= 0).any(0) & (not difference)
+    mean = widths.sum(0, where=known) / xp.maximum(known.sum(0), 1).astype(widths.dtype)
+    curves = xp.where(used_mean[None], mean[None], spline)
+    index = widths - curves if difference else widths / curves
+    tables = [xp.where(known, table, np.nan) for table in (index, curves)]
+    return _labelled(rwl, Detrended(*tables, years, used_mean))
+
+
+@in_float64
+def gini_coef(x: ArrayLike) -> AnyArray:
+    """`jaxspline.gini` along the last axis, except that fewer than two values give 0.
+
+    >>> round(float(gini_coef([0.2, 0.4, 0.75, 0.95, 1.2, 2.5]) * 120), 12)
+    47.0
+    """
+    values = floats(x, "x")
+    xp = namespace(values)
+    values = xp.atleast_1d(values)
+    if values.shape[-1] == 0:
+        return plain(np.zeros(values.shape[:-1]))
+    return plain(xp.where((~xp.isnan(values)).sum(-1) < 2, 0, plain(js.gini(values))))
+
+
+@in_float64
+def p_from_nyrs(nyrs: ArrayLike, f: ArrayLike = 0.5) -> AnyArray:
+    """MATLAB's p for the spline of `nyrs` years."""
+    return p_from_cook_p(cook_p_from_nyrs(nyrs, f))
+
+
+@in_float64
+def nyrs_from_p(p: ArrayLike, f: ArrayLike = 0.5) -> AnyArray:
+    """The period of the wave that keeps the share `f` at MATLAB's `p`."""
+    return nyrs_from_cook_p(cook_p_from_p(p), f)
+
+
+@in_float64
+def cook_p_from_p(p: ArrayLike) -> AnyArray:
+    """Cook and Peters' p from MATLAB's: p / (1 - p) = 2 cook_p."""
+    return _halved_inverse(plain(js.lam_from_p(floats(p, "p"))))
+
+
+@in_float64
+def p_from_cook_p(cook_p: ArrayLike) -> AnyArray:
+    """MATLAB's p from Cook and Peters'."""
+    return plain(js.p_from_lam(_halved_inverse(options.read_lam(cook_p, "cook_p"))))
+
+
+@in_float64
+def cook_p_from_nyrs(nyrs: ArrayLike, f: ArrayLike = 0.5) -> AnyArray:
+    """Cook and Peters' p for the spline of `nyrs` years."""
+    years = floats(nyrs, "nyrs")
+    require(years > 1, "nyrs must be greater than 1")
+    return _halved_inverse(_lam(years, f))
+
+
+@in_float64
+def nyrs_from_cook_p(cook_p: ArrayLike, f: ArrayLike = 0.5) -> AnyArray:
+    """The period of the wave that keeps the share `f` at Cook and Peters' p."""
+    odds = options.odds_against(options.read_share(f, "f"))
+    product = odds * options.read_lam(cook_p, "cook_p")
+    xp = namespace(product)
+    # With s = sin(pi / nyrs)^2, the response is f where 24 s^2 = product (3 - 2 s).
+    require(
+        product <= 24 * (1 + 1e-12), "at this p, even a period of 2 keeps more than the share f"
+    )
+    with np.errstate(divide="ignore"):
+        sine_squared = xp.minimum(3 / (1 + xp.sqrt(1 + 72 / product)), 1)
+        nyrs = math.pi / xp.arcsin(xp.sqrt(sine_squared))
+    return plain(xp.where(product <= 24 * (1 + 1e-12), nyrs, np.nan))
+
+
+@in_float64
+def cook_response(frequency: ArrayLike, cook_p: ArrayLike) -> AnyArray:
+    """Cook and Peters' u = 1 - 1 / (1 + p (cos 2 pi freq + 2) / (6 (cos 2 pi freq - 1)^2))."""
+    lam = _halved_inverse(options.read_lam(cook_p, "cook_p"))
+    return plain(js.frequency_response(floats(frequency, "frequency"), lam=lam))
+
+
+def _halved_inverse(value: AnyArray) -> AnyArray:
+    """From lam to Cook and Peters' p, and back."""
+    xp = namespace(value)
+    return plain(xp.where(value == 0, np.inf, 0.5 / xp.where(value == 0, 1, value)))
+
+
+def _lam(nyrs: AnyArray, f: ArrayLike) -> AnyArray:
+    """A period below 2 is the alias of a longer one, and a period of 1 that of a constant."""
+    xp = namespace(nyrs)
+    alias = xp.where(nyrs == 1, np.inf, nyrs / xp.where((nyrs == 1) | (nyrs >= 2), 1, nyrs - 1))
+    return plain(js.lam_from_period(alias, response=options.read_share(f, "f")))
+
+
+def _whole_years(nyrs: ArrayLike, length: AnyArray) -> AnyArray:
+    years = floats(nyrs, "nyrs")
+    require(years > 0, "nyrs must be greater than 0")
+    xp = namespace(years, length)
+    years, length = xp.broadcast_arrays(years, length)
+    whole = xp.floor(xp.where(years <= 1, years * length, years))
+    require(whole >= 1, "nyrs, as a share of the length, comes to less than one year")
+    return whole
+
+
+def _series(y: ArrayLike) -> AnyArray:
+    series = floats(y, "y")
+    if series.ndim == 0 or series.shape[-1] < 3:
+        raise ValueError(f"there must be at least 3 data points, but y has shape {series.shape}")
+    return series
+
+
+def _smooth_complete(x: AnyArray, y: AnyArray, lam: AnyArray, valid: AnyArray) -> AnyArray:
+    complete = ~namespace(y).isnan(y).any(-1)
+    require(complete, "y has missing values; detrend and jaxspline.smooth accept them")
+    fitted = plain(js.smooth(x, y, lam=lam))
+    xp = namespace(fitted)
+    return xp.where(xp.asarray(valid & complete)[..., None], fitted, np.nan)
+
+
+def _labelled(rwl: Any, result: Detrended) -> Detrended:
+    if not hasattr(rwl, "iloc") or arrays.is_traced(result):
+        return result
+    import pandas as pd
+
+    if rwl.ndim == 1:
+        rwi, curves = (pd.Series(a, rwl.index, name=rwl.name) for a in result[:2])
+        return result._replace(rwi=rwi, curves=curves)
+    tables = (pd.DataFrame(table, rwl.index, rwl.columns) for table in result[:2])
+    return Detrended(*tables, *(pd.Series(values, rwl.columns) for values in result[2:]))

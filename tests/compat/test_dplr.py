@@ -1,0 +1,131 @@
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxspline as js
+from jaxspline.compat import dplr
+from tests.support import error, golden, is_error
+
+
+def call(case):
+    inputs = {name: np.array(value, float) for name, value in case["inputs"].items()}
+    return getattr(dplr, case["function"])(**inputs, **case["args"])
+
+
+@golden("dplr", lambda case: "caps" in case["function"] and not is_error(case))
+def test_recorded_splines(case):
+    fitted = call(case)
+    if case.get("output_order") == "sorted by x":
+        fitted = fitted[np.argsort(case["inputs"]["x"])]
+    assert error(fitted, case.get("exact", case["outputs"])["fitted"]) < 1e-9
+
+
+@golden("dplr", is_error)
+def test_errors_are_refused(case):
+    with pytest.raises(ValueError, match=r"3 data points|nyrs|\[0, 1\]|distinct|missing"):
+        call(case)
+
+
+@golden("dplr", lambda case: case["function"] == "gini.coef")
+def test_recorded_gini(case):
+    value = dplr.gini_coef(np.array(case["inputs"]["y"], float))
+    np.testing.assert_allclose(value, np.array(case["outputs"]["value"], float), atol=1e-13, rtol=0)
+
+
+@golden("dplr", lambda case: case["function"] == "detrend")
+def test_recorded_detrending(case):
+    args = {name: value for name, value in case["args"].items() if name != "method"}
+    result, outputs = dplr.detrend(np.array(case["inputs"]["y"], float), **args), case["outputs"]
+    measured = ~np.isnan(result.rwi)
+    assert error(result.curves[measured], outputs["curve"]) < 1e-7
+    assert error(result.rwi[measured], outputs["index"]) < 1e-7
+    assert result.used_mean == (outputs["model"]["method"] == "Mean")
+
+
+def test_caps_of_three_points_is_the_true_spline():
+    y = [1.0, 3.0, 2.0]
+    assert error(dplr.caps(y, nyrs=3), js.smooth([0, 1, 2], y, period=3)) < 1e-13
+
+
+@pytest.fixture
+def rings():
+    years = np.arange(60)
+    widths = 1 + np.exp(-years / 20) + 0.2 * np.sin(years**2)
+    table = pd.DataFrame({"whole": widths, "short": widths, "gap": widths}, index=1900 + years)
+    table.loc[:1909, "short"] = table.loc[1950:, "short"] = table.loc[1920:1924, "gap"] = np.nan
+    table["collapse"] = np.where(years < 30, 2.0, 0.02)
+    return table
+
+
+def test_each_series_of_a_table_has_its_own_span(rings):
+    result = dplr.detrend(rings)
+    assert result.nyrs.to_dict() == {"whole": 40, "short": 26, "gap": 40, "collapse": 40}
+    assert error(result.curves["short"].dropna(), dplr.caps(rings["short"].dropna(), 26)) < 1e-12
+    assert (
+        error(
+            result.curves["gap"].dropna(),
+            js.smooth(rings.index, rings["gap"], period=40)[rings["gap"].notna().to_numpy()],
+        )
+        < 1e-12
+    )
+    pd.testing.assert_frame_equal(result.rwi, rings / result.curves)
+    pd.testing.assert_frame_equal(result.rwi.isna(), rings.isna())
+
+
+def test_a_curve_that_dips_below_zero_falls_back_only_when_dividing(rings):
+    ratio = dplr.detrend(rings, nyrs=20)
+    assert ratio.used_mean.tolist() == [False, False, False, True]
+    np.testing.assert_allclose(ratio.curves["collapse"], 1.01)
+    logs = np.log(rings) - 25
+    difference = dplr.detrend(logs, nyrs=20, difference=True)
+    assert not difference.used_mean.any()
+    assert error(difference.rwi["whole"], logs["whole"] - dplr.caps(logs["whole"], 20)) < 1e-10
+
+
+def test_the_gini_of_a_detrended_table_is_differentiable(rings):
+    def gini(f):
+        return dplr.gini_coef(dplr.detrend(rings.to_numpy(), f=f).rwi.T).sum()
+
+    slope = (gini(0.5 + 1e-6) - gini(0.5 - 1e-6)) / 2e-6
+    assert jax.jit(jax.grad(gini))(0.5) == pytest.approx(slope, rel=1e-5)
+
+
+def test_concrete_input_gives_float64_with_x64_off():
+    y = np.sin(np.arange(60.0) ** 2)
+    expected = dplr.caps(y)
+    with jax.enable_x64(False):
+        concrete, traced = dplr.caps(y), jax.jit(jax.vmap(dplr.caps))(y[None])
+        assert not jax.config.jax_enable_x64
+    assert (concrete.dtype, traced.dtype) == (np.float64, np.float32)
+    assert error(concrete, expected) == 0
+    assert error(traced[0], expected) < 1e-5
+
+
+def test_the_parameters_convert_both_ways():
+    nyrs, f = np.array([2.0, 10.0, 300.0]), 0.3
+    p, cook = dplr.p_from_nyrs(nyrs, f), dplr.cook_p_from_nyrs(nyrs, f)
+    np.testing.assert_allclose(p / (1 - p), 2 * cook)
+    np.testing.assert_allclose([dplr.cook_p_from_p(p), dplr.p_from_cook_p(cook)], [cook, p])
+    np.testing.assert_allclose(dplr.nyrs_from_p(p, f), nyrs, rtol=1e-7)
+    np.testing.assert_allclose(dplr.cook_response(1 / nyrs, cook), f)
+    cosine = np.cos(2 * np.pi * 0.07)
+    formula = 1 - 1 / (1 + cook * (cosine + 2) / (6 * (cosine - 1) ** 2))
+    np.testing.assert_allclose(dplr.cook_response(0.07, cook), formula)
+
+
+@pytest.mark.parametrize("nyrs", [4, 16, 64])
+def test_white_noise_follows_cook_and_peters_response(nyrs):
+    """The first experiment of dplR's vignette."""
+    n, cook = 1536, dplr.cook_p_from_nyrs(nyrs)
+    noise = np.random.default_rng(nyrs).normal(size=(500, n))
+
+    def response(smoothed):
+        spectra = [abs(np.fft.rfft(a * np.hanning(n))).mean(axis=0) for a in (smoothed, noise)]
+        return spectra[0] / spectra[1]
+
+    measured = response(dplr.ffcsaps(noise, nyrs=nyrs))
+    assert abs(measured - dplr.cook_response(np.fft.rfftfreq(n), cook)).max() < 0.01
+    assert measured[n // nyrs] == pytest.approx(0.5, abs=0.01)
+    mistaken = js.smooth(np.arange(n), noise, p=min(cook, 1))
+    assert abs(response(np.asarray(mistaken))[n // nyrs] - 0.5) > 0.1

@@ -1,0 +1,61 @@
+"""Data and measures that the tests share. New shapes cost a compilation, so there are few."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+ROOT = Path(__file__).parent.parent
+
+
+def wiggle(n=100):
+    """A sine with deterministic noise. At n = 100, GCV gives lam near 1.3e-3 and df near 7."""
+    i = np.arange(n)
+    return i / (n - 1), np.sin(2 * np.pi * i / (n - 1)) + 0.3 * np.sin(i**2)
+
+
+def awkward(seed=0, n=30):
+    """Unsorted x with a tie, unequal weights and missing y."""
+    rng = np.random.default_rng(seed)
+    x = np.cumsum(rng.uniform(0.3, 1.7, n))
+    x[11] = x[10]
+    y = np.sin(x / 3) + 0.2 * rng.normal(size=n)
+    y[[0, 17, 18]] = np.nan
+    order = rng.permutation(n)
+    return x[order], y[order], rng.uniform(0.5, 2, n)
+
+
+def error(value, truth):
+    """The largest absolute difference over the largest true value."""
+    value, truth = np.asarray(value, float), np.asarray(truth, float)
+    assert value.shape == truth.shape
+    return np.max(np.abs(value - truth)) / (np.max(np.abs(truth)) or 1)
+
+
+def golden(program, keep=lambda case: True, slow=lambda case: False):
+    """Parametrise a test over the recorded cases of an original program."""
+    cases = json.loads((ROOT / "tests/golden" / f"{program}.json").read_text())["cases"]
+    return pytest.mark.parametrize(
+        "case",
+        [
+            pytest.param(case, id=case["id"], marks=[pytest.mark.slow] if slow(case) else [])
+            for case in cases
+            if keep(case)
+        ],
+    )
+
+
+def is_error(case):
+    return case["group"] == "error"
+
+
+def run_python(*arguments, cwd=ROOT):
+    """What a fresh interpreter prints."""
+    done = subprocess.run(
+        [sys.executable, *map(str, arguments)], cwd=cwd, capture_output=True, text=True, timeout=600
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
