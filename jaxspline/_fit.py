@@ -51,7 +51,7 @@ def fit(
     >>> x = np.linspace(0, 1, 100)
     >>> spline = fit(x, np.sin(2 * np.pi * x) + 0.3 * np.sin(np.arange(100) ** 2))
     >>> round(float(spline.df)), round(float(spline(0.25)), 1)
-    (7, 1.0)
+    (7, 0.9)
 
     Args:
         x: Sites, of shape `(n,)` or shaped like `y`, in any order and with any ties. Dates and

@@ -99,7 +99,7 @@ def exp_of(log_lam: Any) -> Any:
     """exp, with a gradient of 0 where it is infinite or NaN."""
     xp = arrays.namespace(log_lam)
     fits = log_lam < math.log(np.finfo(log_lam.dtype).max) - 1e-3
-    beyond = xp.where(xp.isnan(log_lam), np.nan, np.inf)
+    beyond = xp.where(xp.isnan(log_lam), log_lam, np.inf)
     return xp.where(fits, xp.exp(xp.where(fits, log_lam, 0)), beyond)
 
 

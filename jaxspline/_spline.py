@@ -41,7 +41,7 @@ class Spline:
         df: The degrees of freedom, sum(a).
         gcv: n sum(w r^2) / (n - df)^2.
         cv: sum(w (r / (1 - a))^2) / n.
-        reml: Minus twice the restricted log-likelihood, up to a constant that is free of lam.
+        reml: (n - m) log sum(w y r), less the log product of the non-zero eigenvalues of I - A.
         noise_variance: sum(w r^2) / (n - df), the estimated variance of a point of weight 1.
         status: A `Status`, as an integer.
         evaluations: How often the search evaluated its criterion; 0 if lam was stated.

@@ -42,7 +42,7 @@ def per_series(kernel: Kernel, design: Any, y: Array, *extras: Any, tiled: bool 
         run = structured(plan, leaves, missing)
         return lambda *data: jax.tree.leaves(run(*data))
 
-    with jax.sharding.use_abstract_mesh(sharding.NO_MESH):
+    with sharding.local_context(design_leaves + data_leaves):
         types = jax.eval_shape(
             lambda design, data: structured(Plan(lanes=2**20, ordering=Ordering()), design, None)(
                 *data
@@ -128,7 +128,7 @@ def _lower(on_cpu: bool, context: Any, *args: Any, program: Program, rank: int, 
     devices = getattr(context.module_context.axis_context, "num_devices", 1)  # 1 in shard_map
     if rank > 0 and devices > 1:
         run = sharding.on_each_device(run, rank, operands, results)
-    with jax.sharding.use_abstract_mesh(sharding.NO_MESH):
+    with sharding.local_context(operands):
         return mlir.lower_fun(run)(context.replace(avals_in=operands, avals_out=results), *args)
 
 

@@ -1,6 +1,7 @@
 """Keep a sharded batch where it is: each device runs its own series, with its own control flow."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -10,6 +11,14 @@ from jax.experimental.custom_partitioning import custom_partitioning
 from jax.sharding import NamedSharding, PartitionSpec
 
 NO_MESH = jax.sharding.AbstractMesh((), ())
+
+
+@contextmanager
+def local_context(operands: Sequence[Any]) -> Iterator[None]:
+    """How kernels are traced: on no mesh, and with 64-bit constants only if the data have them."""
+    is_wide = any(operand.dtype.itemsize > 4 for operand in operands)
+    with jax.sharding.use_abstract_mesh(NO_MESH), jax.enable_x64(is_wide):
+        yield
 
 
 def varying_axes(*arrays: Array) -> tuple[Any, ...]:
@@ -57,7 +66,7 @@ def on_each_device(
         return " ".join(names)
 
     def on_one_device(*args: Array) -> Any:
-        with jax.sharding.use_abstract_mesh(NO_MESH):
+        with local_context(args):
             return jax.jit(function)(*args)  # jit keeps constants from the partitioner
 
     def partition(mesh: Any, arg_types: Any, result_types: Any) -> Any:

@@ -101,14 +101,18 @@ def optimise(
 
     optimiser = optax.with_extra_args_support(optimiser)
     lowest, highest = range_.lower - range_.start, range_.upper - range_.start
+    wide = jnp.result_type(float)  # line searches keep their own numbers in the default type
+
+    def position(offset: Array) -> Array:
+        return range_.start + jnp.clip(offset.astype(lowest.dtype), lowest, highest)
 
     @jax.custom_jvp  # a line search asks for reverse mode; one scalar is cheaper forward
     def value_at(offset: Array) -> Array:
-        return objective(range_.start + jnp.clip(offset, lowest, highest))
+        return objective(position(offset)).astype(offset.dtype)
 
     @value_at.defjvp
     def value_at_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-        value, slope = with_slope(objective)(range_.start + jnp.clip(primals[0], lowest, highest))
+        value, slope = jnp.stack(with_slope(objective)(position(*primals))).astype(primals[0].dtype)
         return value, slope * tangents[0]
 
     def step(descent: _Descent) -> _Descent:
@@ -123,8 +127,9 @@ def optimise(
         stranded = outward & range_.in_tail(range_.start + here)
         stranded &= (abs(slope) < 1e-2) | (here <= lowest) | (here >= highest)
 
+        at, height, gradient = (number.astype(wide) for number in (here, value, slope))
         update, state = optimiser.update(
-            slope, descent.state, here, value=value, grad=slope, value_fn=value_at
+            gradient, descent.state, at, value=height, grad=gradient, value_fn=value_at
         )
         longest = _LONGEST_STEP * range_.stride
         update = jnp.clip(update.astype(here.dtype), -longest, longest)
@@ -141,7 +146,7 @@ def optimise(
         )
 
     zero, none = jnp.zeros_like(range_.start), jnp.int32(0)
-    origin, state = Point(zero, zero), jax.tree.map(jnp.asarray, optimiser.init(zero))
+    origin, state = Point(zero, zero), jax.tree.map(jnp.asarray, optimiser.init(zero.astype(wide)))
     end = lax.while_loop(
         lambda descent: ~descent.finished & (descent.steps < MAX_OPTIMISER_STEPS),
         step,

@@ -51,7 +51,7 @@ def survey(grid: Grid, y: Observations) -> Survey:
         start=jnp.clip(typical + 2 * order * math.log(2), core_lower, core_upper),  # df near n / 2
         stride=jnp.asarray(order * math.log(2), dtype),
         noise=8 * eps * grid.count,
-        doubt=math.log(1.25) * grid.count,
+        doubt=math.log(1.05) * grid.count,
     )
     sizes = (y.standard + y.centre / y.scale) ** 2 + 64 * y.standard**2
     return Survey(

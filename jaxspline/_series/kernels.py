@@ -106,7 +106,7 @@ def full_fit(
         standard, *slopes = response.derivatives
         status = smoother.status(y, standard)
         usable = status == Status.OK.value
-        
+
         fitted = smoother.unscale(y, standard, usable)
         residuals = y.scale * response.residual_force * reciprocal(grid.weights)
         residuals = jnp.where(grid.observed & usable, residuals, y.raw - fitted)
@@ -186,7 +186,9 @@ def _statistics(smoother: Smoother, y: Observations, diagnostics: tuple) -> Stat
         df=gcv.df,
         gcv=score,
         cv=_mean_loss(grid, y, cv),
-        reml=(grid.count - grid.order) * log_loss + reml.log_det,
+        reml=(grid.count - grid.order) * log_loss
+        + reml.log_det
+        - scores.log_det_of_polynomials(grid),
         noise_variance=score * (gcv.slack / jnp.maximum(grid.count, 1)),
     )
 

@@ -8,6 +8,7 @@ With n observed points, residuals r and leverages a, each criterion rests on a l
     mse    sum(w r^2) + 2 df noise_variance
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -73,6 +74,21 @@ def _log_determinant(grid: Grid, unit: Array, influence: Influence) -> Array:
     last = total([safe_log(weights[end]) for weights in influence.left_weights])
     rescaling = grid.order * (grid.order - 1) * (jnp.log(unit) - grid.log_span)
     return influence.log_growth.sum(where=inside) + last + rescaling
+
+
+def log_det_of_polynomials(grid: Grid) -> Array:
+    """The limit of `Totals.log_det` at infinite lam, from the norms of orthogonal polynomials."""
+    first, _ = grid.observed_range()
+    x = jnp.where(grid.observed, grid.x - grid.x[first], 0) * jnp.exp(-grid.log_span)
+    basis: list[tuple[Array, Array]] = []
+    for k in range(grid.order):
+        polynomial = x * basis[-1][0] if k else jnp.ones_like(x)
+        for earlier, norm in basis:
+            polynomial -= earlier * (
+                jnp.sum(grid.weights * earlier * polynomial) * reciprocal(norm)
+            )
+        basis.append((polynomial, jnp.sum(grid.weights * polynomial**2)))
+    return total([safe_log(norm) - 2 * math.lgamma(k + 1) for k, (_, norm) in enumerate(basis)])
 
 
 def safe_log(value: Array) -> Array:

@@ -39,7 +39,7 @@ def ffcsaps(
     `nyrs` defaults to half the length. As in dplR, it counts unit steps whatever x is.
 
     >>> ffcsaps([1.0, 3.0, 2.0, 5.0, 4.0], nyrs=4).round(3).tolist()
-    [1.227, 2.349, 2.878, 4.09, 4.455]
+    [1.194, 2.361, 3.0, 4.139, 4.306]
     """
     series = _series(y)
     n = series.shape[-1]

@@ -12,7 +12,7 @@ def arguments(case):
     return (inputs["x"], inputs["y"]), {"weights": inputs["weights"], **case["args"]}
 
 
-@golden("csaps", lambda case: case["group"] != "error")
+@golden("csaps", lambda case: case["group"] != "error", slow=lambda case: "grid3" in case["id"])
 def test_recorded_cases(case):
     positional, named = arguments(case)
     spline, outputs = ours.csaps(*positional, **named), case["outputs"]
