@@ -73,7 +73,7 @@ def fit(
         search: `"global"`, `"golden"`, `"brent"`, `"gradient"` or an optax optimiser.
         init: The lam at which a local search starts.
         pooled: Choose one lam for the whole batch.
-        roughness: Positive factors on lam, one for each of the n - 1 intervals between sorted sites.
+        roughness: Positive factors on lam, for the n - 1 intervals between sorted sites.
         method: `"sequential"` or `"parallel"` sweeps. `"auto"` picks by platform and shape.
 
     Returns:

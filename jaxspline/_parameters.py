@@ -51,14 +51,14 @@ def lam_from_period(
     >>> round(float(lam_from_period(32.0)), 1)
     672.8
     """
-    numbers = _promoted(
+    length, share, step = _promoted(
         options.read_length(period, "period"),
         options.read_share(response, "response"),
         options.read_length(spacing, "spacing"),
     )
-    ratio = numbers[0] / numbers[2]
+    ratio = length / step
     arrays.refuse(ratio, lambda v: v < _SHORTEST_PERIOD, "period / spacing must be at least 2")
-    log_lam = log_lam_from_period(*numbers, options.read_order(degree))
+    log_lam = log_lam_from_period(length, share, step, options.read_order(degree))
     return _result(exp_of(log_lam), period, response, spacing)
 
 
@@ -132,7 +132,7 @@ def _promoted(*numbers: Any) -> list[Any]:
     if not on_device:
         return list(np.broadcast_arrays(*numbers))
     dtype = arrays.working_dtype(*on_device)
-    return jnp.broadcast_arrays(*(jnp.asarray(number, dtype) for number in numbers))
+    return list(jnp.broadcast_arrays(*(jnp.asarray(number, dtype) for number in numbers)))
 
 
 def _result(value: Any, *given: Any) -> Array:

@@ -84,9 +84,9 @@ class PiecewisePolynomial:
         """
         interpolate, mode = require("scipy.interpolate", "scipy"), _mode(extrapolate)
         pieces = jax.tree.map(np.asarray, self._pieces)
-        origins = sum(np.asarray(part, float) for part in self._frame.origin)
+        origins = np.ravel(np.array(self._frame.origin, float).sum(axis=0))
         knots = pieces.knots.reshape(-1, pieces.knots.shape[-1])
-        if (knots != knots[0]).any() or (origins != origins.flat[0]).any():
+        if (knots != knots[0]).any() or (origins != origins[0]).any():
             raise ValueError("a PPoly has one set of breaks, but these series have different x")
         breaks = np.unique(knots[0, pieces.first.min() : pieces.last.max() + 1])
         if mode == "natural" or len(breaks) == 1:
@@ -100,7 +100,7 @@ class PiecewisePolynomial:
             rows[k:] /= k * unit.astype(float)
         axis = self._frame.site_axis(unit.ndim) % unit.ndim
         coefficients = np.moveaxis(rows[::-1], (0, -1), (axis, axis + 1))
-        return interpolate.PPoly(coefficients, breaks + origins.flat[:1], mode != "nan", axis)
+        return interpolate.PPoly(coefficients, breaks + origins[0], mode != "nan", axis)
 
     def _points(self, t: ArrayLike) -> Points:
         return read_points(t, self._frame, self._pieces.unit)

@@ -96,8 +96,8 @@ class Spline:
     def std(self, t: ArrayLike, nu: int = 0) -> Array:
         """Wahba's Bayesian standard error of f, or of a derivative below m, at any `t`.
 
-        `spline(t) +- 1.96 * spline.std(t)` covers about 95% of the true curve, on average over the
-        sites. It takes lam as known. A call sweeps the data once, so ask for all points together.
+        `spline(t) +- 1.96 * spline.std(t)` covers about 95% of the true curve, on average over
+        the sites. It takes lam as known. A call sweeps the data, so ask for all points at once.
         """
         nu, points = options.whole_number(nu, "nu"), self._curve._points(t)
         if nu >= self._solver.order:
@@ -168,10 +168,17 @@ def build_spline(solver: Solver, data: Data, outcome: Outcome, status: Array) ->
     curve = PiecewisePolynomial(pieces, Frame(data.origin, data.axis, data.time_kind), solver.order)
     design = data.design._replace(log_lam=outcome.log_lam)
     spline = Spline(
-        *fit.statistics,
-        *(outcome.lam, status, outcome.evaluations),
-        *(fit.fitted, fit.residuals, fit.leverage),
-        *(curve, design, data.y, solver),
+        **fit.statistics._asdict(),
+        lam=outcome.lam,
+        status=status,
+        evaluations=outcome.evaluations,
+        _fitted=fit.fitted,
+        _residuals=fit.residuals,
+        _leverage=fit.leverage,
+        _curve=curve,
+        _design=design,
+        _y=data.y,
+        _solver=solver,
     )
     return arrays.to_device(spline)
 

@@ -24,7 +24,7 @@ def restrict(function: Callable[..., Any], args: Sequence[Any], free: Sequence[i
 def sparse_jvp(function: Callable[..., Any], primals: Any, tangents: Any) -> tuple[Any, Any]:
     """`jax.jvp` for tangents that may hold symbolic zeros."""
     leaves, tree = jax.tree.flatten(primals)
-    changes = tree.flatten_up_to(tangents)
+    changes = jax.tree.leaves(tangents)
     free = [position for position, change in enumerate(changes) if moves(change)]
-    restricted = restrict(lambda *flat: function(*tree.unflatten(flat)), leaves, free)
+    restricted = restrict(lambda *flat: function(*jax.tree.unflatten(tree, flat)), leaves, free)
     return jax.jvp(restricted, [leaves[i] for i in free], [changes[i] for i in free])

@@ -108,7 +108,7 @@ def _nnx_module() -> type:
     nnx: Any = require("flax.nnx", "flax")
 
     class NNXSplineSmoother(nnx.Module):
-        """`SplineSmoother` as a Flax NNX module, whose `log_lam` and `log_roughness` are `Param`s."""
+        """`SplineSmoother` as a Flax NNX module: `log_lam` and `log_roughness` are `Param`s."""
 
         def __init__(self, *args: Any, **kwargs: Any) -> None:
             start = SplineSmoother(*args, **kwargs)

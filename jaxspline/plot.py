@@ -1,4 +1,4 @@
-"""Pictures, on matplotlib. Each function draws on `ax`, or on a new figure, and returns the axes."""
+"""Pictures, on matplotlib. Each function draws on `ax`, or on a new figure, and returns it."""
 
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, Literal

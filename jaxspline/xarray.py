@@ -75,7 +75,7 @@ def smooth(array: _Labelled, dim: Hashable, *, time_unit: str = "s", **options: 
 def _check_chunkable(options: dict[str, Any]) -> None:
     if options.get("pooled"):
         raise ValueError(
-            "pooled=True would pool each chunk on its own; choose lam on a loaded sample, and state it"
+            "pooled=True would pool each chunk on its own; choose lam on a sample, and state it"
         )
     for name, value in options.items():
         if name != "search" and np.ndim(value) > (name in ("weights", "roughness")):

@@ -167,6 +167,7 @@ before = dict(jax.config.values)
 import jaxspline, jaxspline.compat, jaxspline.nn, jaxspline.pandas, jaxspline.plot, jaxspline.xarray
 assert all(jax.config.values[name] == value for name, value in before.items())
 jax.config.update("jax_num_cpu_devices", 3)  # refused once a device has been touched
-print(*{"pandas", "xarray", "dask", "matplotlib", "flax", "optax", "scipy.interpolate"} & {*sys.modules})
+optional = {"pandas", "xarray", "dask", "matplotlib", "flax", "optax", "scipy.interpolate"}
+print(*optional & {*sys.modules})
 """
     assert run_python("-c", script).strip() == ""

@@ -70,7 +70,7 @@ def _rigid_link(slack: Array, order: int) -> Factor:
 
 def _tail(factor: Factor, order: int) -> Factor:
     """What a factor on two states says of the second, once the first is eliminated."""
-    return Factor(*(part[order:] for part in factor))
+    return Factor(factor.weights[order:], factor.rows[order:], factor.forces[order:])
 
 
 def _cross(factor: Factor, link: Factor, from_start: bool) -> Factor:

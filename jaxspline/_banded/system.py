@@ -67,4 +67,4 @@ def packed_scan(
         return carry, jnp.stack(leaves)
 
     end, rows = lax.scan(packed_step, start, sites, reverse=reverse)
-    return end, layouts[0].unflatten(jnp.unstack(rows, axis=1))
+    return end, jax.tree.unflatten(layouts[0], jnp.unstack(rows, axis=1))

@@ -35,8 +35,8 @@ def per_series(kernel: Kernel, design: Any, y: Array, *extras: Any, tiled: bool 
     data_leaves, data_tree = jax.tree.flatten((y, *extras))
 
     def structured(plan: Plan, leaves: Sequence[Array], missing: Array | None) -> Any:
-        run = kernel(plan, design_tree.unflatten(leaves), missing)
-        return lambda *data: run(*data_tree.unflatten(data))
+        run = kernel(plan, jax.tree.unflatten(design_tree, leaves), missing)
+        return lambda *data: run(*jax.tree.unflatten(data_tree, data))
 
     def flat(plan: Plan, leaves: Sequence[Array], missing: Array | None) -> Callable[..., Any]:
         run = structured(plan, leaves, missing)
@@ -52,7 +52,7 @@ def per_series(kernel: Kernel, design: Any, y: Array, *extras: Any, tiled: bool 
         )
     outputs, output_tree = jax.tree.flatten(types)
     program = Program(flat, len(design_leaves), tuple(outputs), tiled)
-    return output_tree.unflatten(_bind(program, rank, design_leaves + data_leaves))
+    return jax.tree.unflatten(output_tree, _bind(program, rank, design_leaves + data_leaves))
 
 
 def _one_series(array: Any, rank: int) -> jax.ShapeDtypeStruct:

@@ -10,7 +10,6 @@ from jax import Array
 from jaxspline._batching.ordering import Ordering
 from jaxspline._tangents import restrict
 
-
 # From 0.12, XLA compiles a whole loop to one CPU kernel, unless it holds a sort, a scatter or a
 # large reduction. Before, only a tiny loop: any other runs op by op.
 FUSES_LOOPS = jax.__version_info__ >= (0, 12)
@@ -44,7 +43,7 @@ class Program:
         return "<kernel>"
 
     def tangent(self, moving: Sequence[int], wanted: Sequence[int]) -> "Program":
-        """Takes the operands and then the tangents of those `moving`; gives the `wanted` tangents."""
+        """From the operands, then the tangents of those `moving`, to the `wanted` tangents."""
 
         def run(function: Callable[..., Any], operands: Sequence[Array]) -> list[Array]:
             primals, tangents = operands[: -len(moving)], operands[-len(moving) :]
@@ -56,7 +55,7 @@ class Program:
     def transpose(
         self, linear: dict[int, jax.ShapeDtypeStruct], wanted: Sequence[int]
     ) -> "Program":
-        """Takes the operands not in `linear`, then cotangents of `wanted`; gives those of `linear`."""
+        """From the operands not in `linear`, then the `wanted` cotangents, to the others'."""
 
         def run(function: Callable[..., Any], operands: Sequence[Array]) -> list[Array]:
             fixed: list[Any] = list(operands[: -len(wanted)])

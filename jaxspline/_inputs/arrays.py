@@ -69,7 +69,7 @@ def _from_host(value: Any, masked: float) -> np.ndarray:
 
 def _from_objects(array: np.ndarray) -> np.ndarray:
     items = [_from_object(item) for item in array.flat]
-    example = next((item for item in items if item is not None), np.nan)
+    example: Any = next((item for item in items if item is not None), np.nan)
     is_time = isinstance(example, np.datetime64 | np.timedelta64)
     blank = np.array("NaT", example.dtype)[()] if is_time else np.nan
     converted = np.array([blank if item is None else item for item in items])

@@ -23,7 +23,7 @@ def call_padded(function: Callable[..., Any], design: Design, y: Any, *others: A
         return function(design, y, *others)
     extra = bucket(y.shape[-1]) - y.shape[-1]
 
-    def pad(array: np.ndarray | None, fill: float) -> Any:
+    def pad(array: Any, fill: float) -> Any:
         if array is None:
             return None
         return np.concatenate([array, np.full((*array.shape[:-1], extra), fill, y.dtype)], axis=-1)

@@ -55,17 +55,12 @@ def _cause(index: tuple, data: Data, smoothness: Smoothness, order: int) -> tupl
     if smoothness.period is not None:
         spacing = (np.nanmax(x) - np.nanmin(x)) / max(np.isfinite(x).sum() - 1, 1)
         unit = " seconds (with dates, give a timedelta)" if data.time_kind else ""
-        period = of_series(smoothness.period)
-        return (
-            f"period must be at least twice the mean spacing of x, {spacing:.6g}{unit}, but got {period:.6g}",
-            True,
-        )
+        rule = f"period must be at least twice the mean spacing of x, which is {spacing:.6g}{unit}"
+        return f"{rule}, but got {of_series(smoothness.period):.6g}", True
     if smoothness.target is not None:
-        distinct, df = len(np.unique(x[present & (weights > 0)])), of_series(smoothness.target)
-        return (
-            f"df must lie between {order} and {distinct}, the number of distinct observed sites, but got {df:g}",
-            True,
-        )
+        distinct = len(np.unique(x[present & (weights > 0)]))
+        rule = f"df must lie between {order} and {distinct}, the number of distinct observed sites"
+        return f"{rule}, but got {of_series(smoothness.target):g}", True
     return f"the range of x overflows {x.dtype}; rescale it", False
 
 

@@ -86,9 +86,9 @@ def _pooled_goal(solver: Solver, choice: Choice, evidence: Evidence, surveys: Su
         each = _each(_Series.totals, solver, choice, *evidence, at.reshape((1,) * batch_rank))
         return pool.totals(choice.criterion, each)
 
-    is_df = choice.criterion == "df" and evidence.target is not None
+    target = evidence.target if choice.criterion == "df" else None
     return Goal(
-        choice.criterion, pool.survey(), totals, pool.sum(evidence.target) if is_df else None
+        choice.criterion, pool.survey(), totals, None if target is None else pool.sum(target)
     )
 
 

@@ -57,7 +57,6 @@ class Secant(NamedTuple):
 
     def tell(self, reading: Reading) -> "Secant":
         here, slope, stride = self.trial, reading.slope, self.range.stride
-        assert slope is not None
         low, high = jnp.where(slope <= 0, here, self.low), jnp.where(slope <= 0, self.high, here)
         bracketed = jnp.isfinite(high - low)
 
@@ -96,7 +95,7 @@ class _Descent(NamedTuple):
 def optimise(
     objective: Callable[[Array], Array], range_: Range, optimiser: Any
 ) -> tuple[Point, Array, Array]:
-    """Take an optax optimiser's steps. Returns the end, the evaluations and whether it converged."""
+    """Take an optax optimiser's steps. Returns the end, the evaluations and if it converged."""
     import optax  # slow to import, and only this search needs it
 
     optimiser = optax.with_extra_args_support(optimiser)

@@ -42,14 +42,14 @@ class Brent:
     def within(cls, rules: BrentRules, behind: Point, best: Point, ahead: Point) -> "Brent":
         """Start from a bracket whose three values are known."""
         low, high = jnp.minimum(behind.at, ahead.at), jnp.maximum(behind.at, ahead.at)
-        others = select(behind.value < ahead.value, (behind, ahead), (ahead, behind))
-        width = high - low
-        return cls(rules, low, high, best, *others, width, width, low, low, jnp.bool(False))._aim()
+        second, third = select(behind.value < ahead.value, (behind, ahead), (ahead, behind))
+        width, going = high - low, jnp.bool(False)
+        return cls(rules, low, high, best, second, third, width, width, low, low, going)._aim()
 
     @classmethod
     def from_guess(cls, rules: BrentRules, low: Array, guess: Array, high: Array) -> "Brent":
-        unknown, zero = Point(guess, jnp.full_like(guess, jnp.inf)), jnp.zeros_like(guess)
-        return cls(rules, low, high, *[unknown] * 3, zero, zero, guess, guess, jnp.bool(False))
+        here, zero = Point(guess, jnp.full_like(guess, jnp.inf)), jnp.zeros_like(guess)
+        return cls(rules, low, high, here, here, here, zero, zero, guess, guess, jnp.bool(False))
 
     def tell(self, reading: Reading) -> "Brent":
         new, best, second, third = (

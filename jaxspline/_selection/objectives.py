@@ -25,7 +25,7 @@ class Goal(NamedTuple):
     def objective(self, log_lam: Array) -> Array:
         """n log(score): free of units, and curved like a log-likelihood whatever n is."""
         survey, totals = self.survey, self.totals(log_lam)
-        count, freedom = jnp.maximum(survey.count, 1), survey.count - survey.least_df
+        count, freedom = jnp.maximum(survey.n, 1), survey.n - survey.least_df
         log_score = safe_log(totals.loss / count) + totals.log_det / jnp.maximum(freedom, 1)
         # Among fits that differ only by rounding, prefer the smoothest.
         lower, upper = survey.range.lower, survey.range.upper

@@ -14,7 +14,7 @@ class Pool:
     """Reductions over the batch, and over the devices of an enclosing `shard_map`."""
 
     def __init__(self, surveys: Survey) -> None:
-        self.surveys, self.axes = surveys, varying_axes(surveys.count)
+        self.surveys, self.axes = surveys, varying_axes(surveys.n)
         self.log_scale = self.max(surveys.log_scale)
         self.shares = jnp.exp(jnp.where(surveys.usable, surveys.log_scale - self.log_scale, 0))
 
@@ -22,7 +22,7 @@ class Pool:
         return lax.psum(jnp.where(self.surveys.usable, values, 0).sum(), self.axes)
 
     def mean(self, values: Array) -> Array:
-        return self.sum(values) / jnp.maximum(self.sum(jnp.ones_like(self.surveys.count)), 1)
+        return self.sum(values) / jnp.maximum(self.sum(jnp.ones_like(self.surveys.n)), 1)
 
     def max(self, values: Array) -> Array:
         largest = jnp.where(self.surveys.usable, values, -jnp.inf).max(initial=-jnp.inf)
@@ -30,7 +30,7 @@ class Pool:
 
     def survey(self) -> Survey:
         each, ranges = self.surveys, self.surveys.range
-        count = self.sum(each.count)
+        count = self.sum(each.n)
         return Survey(
             range=Range(
                 lower=-self.max(-ranges.lower),
@@ -42,18 +42,18 @@ class Pool:
                 noise=self.sum(ranges.noise),
                 doubt=self.sum(ranges.doubt),
             ),
-            count=count,
+            n=count,
             distinct=self.sum(each.distinct),
             least_df=self.sum(each.least_df),
-            can_interpolate=self.sum(jnp.where(each.can_interpolate, 0, each.count)) == 0,
+            can_interpolate=self.sum(jnp.where(each.can_interpolate, 0, each.n)) == 0,
             usable=count > 0,
             rounding=self.sum(self.shares * each.rounding),
             log_scale=self.log_scale,
         )
 
     def totals(self, criterion: str, each: Totals) -> Totals:
-        count, slack, shares = self.sum(each.count), self.sum(each.slack), self.shares
+        count, slack, shares = self.sum(each.n), self.sum(each.slack), self.shares
         if criterion == "gcv":  # each loss was inflated by its own series' slack
-            shares *= (each.slack * reciprocal(each.count) * (count * reciprocal(slack))) ** 2
+            shares *= (each.slack * reciprocal(each.n) * (count * reciprocal(slack))) ** 2
         loss = self.sum(shares * each.loss)
         return Totals(count, self.sum(each.df), slack, loss, self.sum(each.log_det))

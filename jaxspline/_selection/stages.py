@@ -34,7 +34,7 @@ class Range(NamedTuple):
 
 class Reading(NamedTuple):
     value: Array
-    slope: Array | None = None
+    slope: Any = None  # an array, for the stages that follow it
 
 
 class Stage(Protocol):

@@ -15,7 +15,7 @@ class Survey(NamedTuple):
     """Of one series, or of a pool of them. It depends on y only through the last three fields."""
 
     range: Range
-    count: Array
+    n: Array
     distinct: Array  # the most that df can be
     least_df: Array
     can_interpolate: Array  # lam = 0 is within this floating-point type's reach
@@ -56,7 +56,7 @@ def survey(grid: Grid, y: Observations) -> Survey:
     sizes = (y.standard + y.centre / y.scale) ** 2 + 64 * y.standard**2
     return Survey(
         range=range_,
-        count=grid.count,
+        n=grid.count,
         distinct=intervals + 1,
         least_df=jnp.asarray(order, dtype),
         can_interpolate=grid.can_interpolate(),

@@ -1,6 +1,7 @@
 """Whole computations on one series at a given lam, in the form that `per_series` runs."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -114,12 +115,17 @@ def full_fit(
         statistics = _statistics(smoother, y, diagnostics)
         doubtful = _is_doubtful(smoother, y, response.derivatives, statistics.df)
         curve = [y.centre + y.scale * standard, *(y.scale * slope for slope in slopes)]
+        fitted, residuals, leverage = grid.ordering.restore((fitted, residuals, leverage))
+        first, last = grid.observed_range()
         fit = FullFit(
-            *grid.ordering.restore((fitted, residuals, leverage)),
+            fitted,
+            residuals,
+            leverage,
             Statistics(*(jnp.where(usable, value, jnp.nan) for value in statistics)),
             tuple(jnp.where(usable, derivative, 0) for derivative in curve),
             smoother.unit,
-            *grid.observed_range(),
+            first,
+            last,
             usable,
         )
         return fit, jnp.where(usable & doubtful, Status.IMPRECISE.value, status)
@@ -127,7 +133,8 @@ def full_fit(
     return run
 
 
-class DerivativeAtSites(NamedTuple):
+@dataclass(frozen=True)
+class DerivativeAtSites:
     """The kernel for a derivative at x. It is a value, so that `jit` recognises it again."""
 
     nu: int
@@ -171,7 +178,7 @@ def gcv_score(
 
 def _mean_loss(grid: Grid, y: Observations, totals: scores.Totals) -> Array:
     scale = y.scale * jnp.exp(grid.log_heaviest / 2)
-    return totals.loss / jnp.maximum(totals.count, 1) * scale * scale
+    return totals.loss / jnp.maximum(totals.n, 1) * scale * scale
 
 
 def _statistics(smoother: Smoother, y: Observations, diagnostics: tuple) -> Statistics:

@@ -27,7 +27,7 @@ def taylor(derivatives: Sequence[Array], step: Array) -> Array:
 
 
 def evaluate(pieces: Pieces, t: Array, nu: int, tail: int, extrapolate: str) -> Array:
-    """Derivative nu with respect to x / unit. Natural ends keep `tail` terms of the Taylor series."""
+    """Derivative nu with respect to x / unit. A natural end keeps `tail` Taylor terms."""
     knots = pieces.knots
     start, end = knots[pieces.first], knots[pieces.last]
     known = jnp.isfinite(t) & pieces.usable

@@ -23,9 +23,9 @@ from jaxspline._series.grid import Grid
 class Totals(NamedTuple):
     """In the scaled units of the grid and of its standardised y."""
 
-    count: Array
+    n: Array
     df: Array
-    slack: Array  # count - df, summed on its own so that it is accurate when tiny
+    slack: Array  # n - df, summed on its own so that it is accurate when tiny
     loss: Array
     log_det: Array  # for reml: minus the log pseudo-determinant of I - A, up to a constant
 

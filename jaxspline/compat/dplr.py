@@ -101,8 +101,8 @@ def detrend(
     mean = widths.sum(0, where=known) / xp.maximum(known.sum(0), 1).astype(widths.dtype)
     curves = xp.where(used_mean[None], mean[None], spline)
     index = widths - curves if difference else widths / curves
-    tables = [xp.where(known, table, np.nan) for table in (index, curves)]
-    return _labelled(rwl, Detrended(*tables, years, used_mean))
+    index, curves = (xp.where(known, table, np.nan) for table in (index, curves))
+    return _labelled(rwl, Detrended(index, curves, years, used_mean))
 
 
 @in_float64

@@ -151,8 +151,8 @@ def sm_spline(
     """`smooth_pspline` after sorting x and pooling its ties. The fit refers to the distinct x.
 
     It meets `df` or uses `spar` if one is given, and otherwise minimises GCV, or CV if `cv`. A tie
-    gets the sum of its w, and the mean of its y: the plain mean in R's convention, else the weighted
-    one. A traced x can be sorted, but not pooled.
+    gets the sum of its w, and the mean of its y: the plain mean in R's convention, else the
+    weighted one. A traced x can be sorted, but not pooled.
     """
     require(df is None or spar is None, "give df or spar, not both")
     sites, data, given = _read(x, y, w)

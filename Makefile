@@ -1,0 +1,42 @@
+# Each target creates the virtual environment and installs what it needs.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+.PHONY: demo test test-slow lint docs notebooks check-notebooks check-package bench
+
+demo: $(VENV)/has-demo
+	$(BIN)/python examples/demo.py build/txhousing.png
+
+test: $(VENV)/has-test
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/has-test
+	$(PYTEST) -m slow --dist worksteal
+
+lint: $(VENV)/has-lint $(VENV)/has-test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+docs: $(VENV)/has-docs
+	$(BIN)/mkdocs build --strict
+
+# Refreshes the stored outputs; check-notebooks only runs them.
+notebooks: INPLACE := --inplace
+notebooks check-notebooks: $(VENV)/has-docs $(VENV)/has-test
+	$(BIN)/jupyter-execute $(INPLACE) --timeout 300 notebooks/*.ipynb
+
+check-package: $(VENV)/has-docs
+	$(BIN)/python tools/check_package.py
+
+bench: $(VENV)/has-bench
+	for name in speed growth searches accuracy; do $(BIN)/python -m benchmarks.$$name || exit; done
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@

@@ -1,0 +1,30 @@
+site_name: jaxspline
+site_description: Differentiable smoothing splines in JAX
+site_dir: build/site
+theme:
+  name: readthedocs
+  highlightjs: false
+nav:
+  - Home: index.md
+  - Choosing smoothness: choosing-smoothness.md
+  - Transformations, precision and status: jax.md
+  - Models, labelled data and pictures: adapters.md
+  - Coming from other tools: coming-from.md
+  - The method: method.md
+  - Performance: performance.md
+  - API reference: api.md
+  - Architecture: architecture.md
+markdown_extensions:
+  - tables
+  - pymdownx.superfences
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_source: false
+            heading_level: 3
+            members_order: source
+            filters: ["!^_", "^__call__$"]

@@ -1,0 +1,48 @@
+"""Everything that the manual shows runs, in a fresh interpreter with JAX's default settings."""
+
+import re
+
+import pytest
+
+import jaxspline as js
+from tests.support import ROOT, run_python
+
+
+def snippets(page):
+    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+
+
+PAGES = [
+    pytest.param(page, id=page.name, marks=[] if page.name == "README.md" else pytest.mark.slow)
+    for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+    if snippets(page)
+]
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_snippets_run(page, tmp_path):
+    assert run_python(
+        "-W", "error::RuntimeWarning", "-c", snippets(page) + "\nprint('ran')", cwd=tmp_path
+    ).endswith("ran\n")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        ("demo", "46 cities, 187 months, 616 missing"),
+        ("image_stack", r"0\.080 raw, 0\.03\d smoothed"),
+        ("many_devices", "collectives in the program: 0"),
+    ],
+)
+def test_examples_run(name, expected, tmp_path):
+    assert re.search(expected, run_python(ROOT / "examples" / f"{name}.py", cwd=tmp_path))
+
+
+def test_the_public_surface_is_deliberate():
+    """Names may be added here, but a program that uses one must keep working."""
+    assert set(js.__all__) == {
+        *("fit", "smooth", "gcv", "gini", "lorenz", "Spline", "PiecewisePolynomial", "Status"),
+        *("frequency_response", "lam_from_p", "p_from_lam", "lam_from_period"),
+    }
+    assert [status.value for status in js.Status] == list(range(6))
