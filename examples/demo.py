@@ -41,7 +41,12 @@ def main(picture):
     for city, ax in zip(SHOWN, axes.flat, strict=True):
         index = prices.index.get_loc(city)
         js.plot.fit(spline, index=index, ax=ax)
-        ax.set(title=f"{city} (df {spline.df[index]:.1f})", xlabel="", ylabel="")
+        ax.set(
+            title=f"{city} (df {spline.df[index]:.1f})",
+            xlabel="",
+            ylabel="",
+            xticks=range(2000, 2016, 5),
+        )
     figure.supylabel("median price, thousands of dollars")
     picture.parent.mkdir(parents=True, exist_ok=True)
     figure.savefig(picture, dpi=100)

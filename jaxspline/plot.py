@@ -44,7 +44,9 @@ def fit(
         raise ValueError(f"band is a probability between 0 and 1, or None, not {band}")
     ax, spline = _axes(ax), _one_series(spline, index)
     x, y, observed = _observations(spline)
-    t = _as_given(spline, np.linspace(np.nanmin(x), np.nanmax(x), max(512, min(2 * len(x), 8192))))
+    t = _as_given(
+        spline, np.linspace(x[observed].min(), x[observed].max(), max(512, min(2 * len(x), 8192)))
+    )
     if data and nu == 0:
         ax.plot(_as_given(spline, x[observed]), y[observed], ".", color="0.55", markersize=4)
     curve = np.asarray(spline(t, nu))

@@ -109,7 +109,7 @@ def test_gradients_are_finite_at_both_limits(dtype):
                 {"criterion": "cv", "search": "golden", "pooled": True},
                 {"criterion": "mse", "noise_variance": 0.04, "search": "brent"},
                 {"df": 5.0},
-                {"degree": 1, "method": "parallel"},
+                {"criterion": "mse", "noise_variance": 0.04, "degree": 1, "method": "parallel"},
             ]
         ),
     ],
@@ -132,7 +132,9 @@ def test_gradients_through_the_search_equal_differences_of_the_whole_procedure(o
 
 @pytest.mark.slow
 def test_the_search_to_second_order():
-    check(lambda y: js.smooth(X, y, degree=1), Y, order=2)
+    options = {"degree": 1, "criterion": "mse", "noise_variance": 0.04}
+    assert js.fit(X, Y, **options).status == js.Status.OK  # not at a bound, where lam stands still
+    check(lambda y: js.smooth(X, y, **options), Y, order=2)
 
 
 def test_gini_of_a_smoothed_series_in_p():

@@ -47,11 +47,14 @@ class _Step(NamedTuple):
 Load = Callable[[Array, Array], Array]  # a site's force, from its weight and a value
 
 
+def needs_two_sweeps(order: int, like: Array) -> bool:
+    """Substituting back loses digits where gaps differ widely, and more the higher the degree."""
+    return order > (2 if like.dtype == "float32" else 3)
+
+
 def solver(system: System, order: int, schedule: Schedule) -> Callable[[Array, Load], Array]:
     """The values of the spline under the forces `load(weights, values)`; for a fit, w y."""
-    if order > 3:
-        # Near interpolation, substituting back across a short gap loses (m - 2) times the digits
-        # that the gap is short by, which shows where values are missing. Two sweeps lose none.
+    if needs_two_sweeps(order, system.gaps):
         diagnose = diagnoser(system, order, schedule, likelihood=False, curve=True)
         return lambda values, load: diagnose(load(system.weights, values))[0].derivatives[0]
     interval, empty = system.intervals(), Factor.empty(order, system.gaps[0])

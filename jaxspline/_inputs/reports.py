@@ -33,7 +33,7 @@ def report(status: Any, data: Data, smoothness: Smoothness, order: int, returned
         outcomes[Status.INVALID_INPUT] = f"are NaN; in the first, {cause}"
     if not returned:
         outcomes[Status.NOT_CONVERGED] = "have a search for lam that did not converge"
-        outcomes[Status.IMPRECISE] = f"are beyond the range of {data.y.dtype} and are NaN"
+        outcomes[Status.IMPRECISE] = f"are beyond the range of {data.y.dtype}: unreliable, or NaN"
     counts = {outcome: np.count_nonzero(codes == code) for code, outcome in outcomes.items()}
     notes = [f"{count} of {codes.size} series {what}" for what, count in counts.items() if count]
     if notes:

@@ -53,6 +53,14 @@ def fitted_values(
     solver: Solver, plan: Plan, design: Design, missing: Array | None
 ) -> Callable[[Array], tuple[Array, Array]]:
     """The values at x, and the status."""
+    if values.needs_two_sweeps(solver.order, design.x) and not plan.differentiated:
+        fit_series = full_fit(solver, plan, design, missing)  # which also checks its precision
+
+        def keep_values(raw: Array) -> tuple[Array, Array]:
+            fit, status = fit_series(raw)
+            return fit.fitted, status
+
+        return keep_values
     smoother = Smoother(solver, plan, design, missing)
     grid, system, schedule = smoother.grid, smoother.system, smoother.schedule
     solve = None if plan.differentiated else values.solver(system, solver.order, schedule)
@@ -113,7 +121,7 @@ def full_fit(
         residuals = jnp.where(grid.observed & usable, residuals, y.raw - fitted)
         leverage = jnp.where(usable, jnp.minimum(influence.leverage, 1), jnp.nan)
         statistics = _statistics(smoother, y, diagnostics)
-        doubtful = _is_doubtful(smoother, y, response.derivatives, statistics.df)
+        doubtful = _is_doubtful(smoother, y, diagnostics)
         curve = [y.centre + y.scale * standard, *(y.scale * slope for slope in slopes)]
         fitted, residuals, leverage = grid.ordering.restore((fitted, residuals, leverage))
         first, last = grid.observed_range()
@@ -146,9 +154,7 @@ class DerivativeAtSites:
 
         def run(raw: Array) -> tuple[Array, Array]:
             fit, status = fit_series(raw)
-            pieces = Pieces(
-                knots, fit.derivatives, fit.unit, fit.first, fit.last, status == Status.OK.value
-            )
+            pieces = Pieces(knots, fit.derivatives, fit.unit, fit.first, fit.last, fit.usable)
             values = evaluate(pieces, design.x, self.nu, solver.order, "natural")
             return per_unit(values, fit.unit, self.nu), status
 
@@ -200,14 +206,20 @@ def _statistics(smoother: Smoother, y: Observations, diagnostics: tuple) -> Stat
     )
 
 
-def _is_doubtful(smoother: Smoother, y: Observations, derivatives: tuple, df: Array) -> Array:
-    """Each site is solved on its own, so pieces that fail to meet reveal lost precision."""
-    grid, eps = smoother.grid, jnp.finfo(df.dtype).eps
-    derivatives, gaps = lax.stop_gradient((derivatives, grid.gaps / smoother.unit))
-    jumps = taylor(derivatives, gaps) - jnp.roll(derivatives[0], -1)
+def _is_doubtful(smoother: Smoother, y: Observations, diagnostics: tuple) -> Array:
+    """Lost precision shows where two things that are computed apart should agree."""
+    grid, (response, influence) = smoother.grid, lax.stop_gradient(diagnostics)
+    derivatives, gaps = response.derivatives, lax.stop_gradient(grid.gaps) / smoother.unit
+    eps = float(jnp.finfo(gaps.dtype).eps)
+    tolerance = eps**0.5 / 4
+
     positions, (first, last) = jnp.arange(len(gaps), dtype=jnp.int32), grid.observed_range()
     inside = (positions >= first) & (positions < last)
     size = abs(taylor(derivatives, gaps / 2) + y.centre / y.scale).max(where=inside, initial=1)
-    torn = jnp.any(inside & ~(abs(jumps) <= eps**0.5 / 4 * size))
-    # On an even grid, rounding also drifts in step over the count / df sites that are averaged.
-    return torn | ((smoother.schedule is not Schedule.CHUNKED) & (eps * grid.count > 2e-3 * df))
+    pieces_meet = abs(taylor(derivatives, gaps) - jnp.roll(derivatives[0], -1)) <= tolerance * size
+    whole = influence.leverage + influence.spare_weight * reciprocal(grid.weights)  # a + (1 - a)
+    disagree = jnp.any(inside & ~pieces_meet | grid.observed & (abs(whole - 1) > tolerance))
+
+    # On an even grid, rounding also drifts in step over the n / df sites that are averaged.
+    drifts = eps * grid.count > 2e-3 * influence.leverage.sum()
+    return disagree | (drifts & (smoother.schedule is not Schedule.CHUNKED))

@@ -21,10 +21,14 @@ def is_slow(case):
 def test_the_fit_at_the_recorded_spar(case):
     outputs = case["outputs"]
     fit = call(case, method=1, spar=outputs["spar"])
-    assert error(fit.ysmth.T, outputs["ysmth"]) < 1e-9
-    assert error(fit.lev, outputs["lev"]) < 1e-7
+    # In a stiff case R's own error is larger, and is on record.
+    allowed = (
+        case["tol"] if case["group"] == "stiff" else {"ysmth": 1e-9, "lev": 1e-7, "stats": 1e-7}
+    )
+    assert error(fit.ysmth.T, outputs["ysmth"]) < allowed["ysmth"]
+    assert error(fit.lev, outputs["lev"]) < allowed["lev"]
     expected = np.array([outputs[name] for name in ("gcv", "cv", "df")], float)
-    np.testing.assert_allclose([fit.gcv, fit.cv, fit.df], expected, rtol=1e-7)
+    np.testing.assert_allclose([fit.gcv, fit.cv, fit.df], expected, rtol=allowed["stats"])
 
 
 @golden("pspline", lambda case: "ratio" in case, slow=is_slow)
