@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxspline._banded import chunks
-from jaxspline._banded.arithmetic import Form, total, transposed
+from jaxspline._banded.arithmetic import Form, dot, transposed
 from jaxspline._banded.diagnostics import diagnoser
 from jaxspline._banded.factor import Factor
 from jaxspline._banded.system import Schedule, Site, System, packed_scan
@@ -44,7 +44,7 @@ class _Step(NamedTuple):
         return earlier, value
 
 
-Load = Callable[[Array, Array], Array]  # a site's force, from its weight and a value
+Load = Callable[[Array, Any], Array]  # a site's force, from its weight and its values
 
 
 def needs_two_sweeps(order: int, like: Array) -> bool:
@@ -52,7 +52,7 @@ def needs_two_sweeps(order: int, like: Array) -> bool:
     return order > (2 if like.dtype == "float32" else 3)
 
 
-def solver(system: System, order: int, schedule: Schedule) -> Callable[[Array, Load], Array]:
+def solver(system: System, order: int, schedule: Schedule) -> Callable[[Any, Load], Array]:
     """The values of the spline under the forces `load(weights, values)`; for a fit, w y."""
     if needs_two_sweeps(order, system.gaps):
         diagnose = diagnoser(system, order, schedule, likelihood=False, curve=True)
@@ -74,22 +74,22 @@ def solver(system: System, order: int, schedule: Schedule) -> Callable[[Array, L
         step = step._replace(bend_forces=(), bend_variances=())  # spent: spare the memory
         return moved._replace(forces=tuple(forces)), (step, shifts)
 
-    def in_one_loop(values: Array, load: Load) -> Array:
+    def in_one_loop(values: Any, load: Load) -> Array:
         last, stored = lax.scan(partial(eliminate_loaded, load), empty, system.sites(values))
         return _substitute(last.targets(), *stored)
 
-    def in_chunks(values: Array, load: Load) -> Array:
+    def in_chunks(values: Any, load: Load) -> Array:
         pieces = chunks.split(system.sites(load(system.weights, values)))
         left, right = chunks.starting_factors(pieces, interval, order)
-        last, stored = lax.scan(partial(eliminate_loaded, as_force), left, pieces)
+        last, stored = lax.scan(partial(eliminate_loaded, lambda _, force: force), left, pieces)
         ends = last.row_values(last.merge(right.mirror()).state())
-        return chunks.rejoin(_substitute(ends, *stored), len(values))
+        return chunks.rejoin(_substitute(ends, *stored), len(system.gaps))
 
     if schedule not in (Schedule.SHARED, Schedule.PACKED):
         return in_chunks if schedule is Schedule.CHUNKED else in_one_loop
     last, steps = packed_scan(eliminate, empty._replace(forces=()), system.sites(None))
 
-    def with_stored_steps(values: Array, load: Load) -> Array:
+    def with_stored_steps(values: Any, load: Load) -> Array:
         def forward(forces: list[Array], stored: tuple[_Step, Array, Array]) -> Any:
             step, weight, value = stored
             return step.forward(forces, load(weight, value))
@@ -105,10 +105,6 @@ def _substitute(targets: list[Array], steps: _Step, shifts: list[Array]) -> Arra
         return stored[0].backward(targets, stored[1])
 
     return lax.scan(back, targets, (steps, shifts), reverse=True)[1]
-
-
-def as_force(weight: Array, force: Array) -> Array:
-    return force
 
 
 def _plain_values(order: int, schedule: Schedule, system: System, y: Array) -> Array:
@@ -129,11 +125,12 @@ def _values_jvp(
     if moves(change.gaps) or moves(change.softness):
         return sparse_jvp(partial(_plain_values, order, schedule), primals, tangents)
     fitted = values(order, schedule, system, y)
-    residuals = y - fitted
-    terms = [
-        (system.weights, dy),
-        (residuals, change.weights),
-        (-system.weights * residuals, change.log_lam),
-    ]
-    force = total([scale * tangent for scale, tangent in terms if moves(tangent)])
-    return fitted, solver(system, order, schedule)(force, as_force)
+    moving = {name: t for name, t in (("dy", dy), ("dw", change.weights)) if moves(t)}
+    du = change.log_lam if moves(change.log_lam) else 0.0
+
+    def load(weight: Array, site: tuple[Array, dict[str, Array]]) -> Array:
+        residual, changes = site  # du joins inside the loop, so that its gradient is summed there
+        scales = weight, residual, -weight * residual
+        return dot(scales, (changes.get("dy", 0.0), changes.get("dw", 0.0), du))
+
+    return fitted, solver(system, order, schedule)((y - fitted, moving), load)

@@ -38,6 +38,7 @@ class Program:
     design_size: int
     outputs: tuple[jax.ShapeDtypeStruct, ...]  # for one series
     tiled: bool
+    is_derivative: bool = False
 
     def __repr__(self) -> str:
         return "<kernel>"
@@ -74,10 +75,10 @@ class Program:
         def kernel(plan: Plan, design: Sequence[Array], missing: Array | None) -> Any:
             def function(*operands: Array) -> list[Array]:
                 size = self.design_size
-                prepared = self.kernel(plan._replace(differentiated=True), operands[:size], missing)
+                prepared = self.kernel(plan, operands[:size], missing)
                 results = prepared(*operands[size:])
                 return [results[i] for i in wanted]
 
             return lambda *others: run(function, [*design, *others])
 
-        return replace(self, kernel=kernel, outputs=tuple(outputs))
+        return replace(self, kernel=kernel, outputs=tuple(outputs), is_derivative=True)

@@ -36,6 +36,7 @@ def run_batch(program: Program, rank: int, on_cpu: bool, *operands: Array) -> li
     y = flat[size]
     points = y[0].size if varies[size] else y.size
     plan = Plan(on_cpu, _lanes(count, points) if on_cpu and program.tiled else count)
+    plan = plan._replace(differentiated=program.is_derivative)
 
     has_design = size > 0
     if has_design and not varies[0]:
@@ -47,16 +48,19 @@ def run_batch(program: Program, rank: int, on_cpu: bool, *operands: Array) -> li
 
         return _map(one_series, flat, varies, outputs, plan.lanes)
 
-    def with_shared_design() -> list[Array]:
+    def with_shared_design(plan: Plan = plan) -> list[Array]:
         one_series = program.kernel(plan._replace(shared=True), flat[:size], None)
         return _map(one_series, flat[size:], varies[size:], outputs, plan.lanes)
 
+    in_order = plan._replace(ordering=Ordering())
     is_large = has_design and count * points >= _WORTH_A_SHORTCUT
     if is_large and varies[size] and not any(varies[:size]):
-        results = lax.cond(jnp.isnan(y).any(), separately, with_shared_design)
+        is_general, shortcut = jnp.isnan(y).any(), with_shared_design
+        if program.is_derivative:  # a transposed gather is a scatter, which would split the loop
+            is_general, shortcut = is_general | is_shuffled(flat[0]), partial(shortcut, in_order)
+        results = lax.cond(is_general, separately, shortcut)
     elif is_large and varies[0] and on_cpu and FUSES_LOOPS:
-        in_order = partial(separately, plan._replace(ordering=Ordering()))
-        results = lax.cond(is_shuffled(flat[0]), separately, in_order)
+        results = lax.cond(is_shuffled(flat[0]), separately, partial(separately, in_order))
     else:
         results = separately()
     return [a.reshape(batch + b.shape) for a, b in zip(results, program.outputs, strict=True)]

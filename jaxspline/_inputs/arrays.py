@@ -132,13 +132,14 @@ def as_floats(value: Any, name: str) -> AnyArray:
 
 def refuse(array: AnyArray, is_bad: Callable[[AnyArray], AnyArray], message: str) -> None:
     """Raise if a concrete array has a bad value. A traced one becomes a status instead."""
-    if is_traced(array):
-        return
-    with jax.ensure_compile_time_eval():
+    if isinstance(array, jax.Array):
+        with jax.core.eval_context():  # a constant inside jit is checked now, not traced
+            if is_traced(array) or not is_bad(array).any():
+                return
+    else:
         bad = is_bad(array)
         if not bad.any():
             return
-    if isinstance(array, np.ndarray):
         index = tuple(int(i) for i in np.argwhere(bad)[0])
         place = f" at index {index[0] if len(index) == 1 else index}" if index else ""
         message += f", but got {array[index]}{place}"

@@ -11,9 +11,9 @@ from jaxspline._series.grid import Design
 
 
 def bucket(n: int) -> int:
-    """The next of 32, 48, 64, 96, 128, 192, ..."""
-    power = 1 << (max(n, 32) - 1).bit_length()
-    return power * 3 // 4 if 32 < n <= power * 3 // 4 else power
+    """The next of 32, 48, 64, 96, 128, ..., plus 8 so that arrays do not share cache sets."""
+    power = 1 << (max(n - 8, 32) - 1).bit_length()
+    return 8 + (power * 3 // 4 if 32 < n - 8 <= power * 3 // 4 else power)
 
 
 def call_padded(function: Callable[..., Any], design: Design, y: Any, *others: Any) -> Any:
