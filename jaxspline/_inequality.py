@@ -74,9 +74,9 @@ def _lorenz_of_series(values: Array, weights: Array | None) -> list[Array]:
 
 @jax.jit
 def _gini(values: Array, weights: Array | None) -> Array:
-    return per_series(lambda *_: _gini_of_series, None, values, weights, tiled=False)
+    return per_series(lambda *_: _gini_of_series, None, values, weights, least_tiles=None)
 
 
 @jax.jit
 def _lorenz(values: Array, weights: Array | None) -> list[Array]:
-    return per_series(lambda *_: _lorenz_of_series, None, values, weights, tiled=False)
+    return per_series(lambda *_: _lorenz_of_series, None, values, weights, least_tiles=None)

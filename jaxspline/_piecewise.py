@@ -124,7 +124,7 @@ def _evaluate(
         )
 
     local = coordinates.difference(t, [part[..., None] for part in origin])
-    return per_series(lambda *_: at, None, local, pieces, tiled=False)
+    return per_series(lambda *_: at, None, local, pieces, least_tiles=None)
 
 
 @partial(jax.jit, static_argnums=(2, 3))
@@ -133,7 +133,7 @@ def _scaled_derivatives(pieces: Pieces, local: Array, tail: int, mode: str) -> l
         orders = range(len(pieces.derivatives))
         return [polynomials.evaluate(pieces, local, nu, tail, mode) for nu in orders]
 
-    return per_series(lambda *_: at, None, local, pieces, tiled=False)
+    return per_series(lambda *_: at, None, local, pieces, least_tiles=None)
 
 
 @jax.jit
@@ -141,4 +141,4 @@ def _antiderivative(pieces: Pieces) -> tuple[Array, ...]:
     def integrate(knots: Array, pieces: Pieces) -> tuple[Array, ...]:
         return polynomials.antiderivative(pieces)
 
-    return per_series(lambda *_: integrate, None, pieces.knots, pieces, tiled=False)
+    return per_series(lambda *_: integrate, None, pieces.knots, pieces, least_tiles=None)

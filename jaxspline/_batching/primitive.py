@@ -24,11 +24,14 @@ _primitive = Primitive("per_series")
 _primitive.multiple_results = True
 
 
-def per_series(kernel: Kernel, design: Any, y: Array, *extras: Any, tiled: bool = True) -> Any:
+def per_series(
+    kernel: Kernel, design: Any, y: Array, *extras: Any, least_tiles: int | None = 8
+) -> Any:
     """`kernel(plan, design, isnan(y))(y, *extras)` for each series.
 
     `design` and `extras` are pytrees. Every array has as many leading batch axes as y, each of the
-    batch's size or 1. Results have the full batch shape. `tiled=False` suits cheap kernels.
+    batch's size or 1. Results have the full batch shape. On a CPU a large batch is cut into
+    at least `least_tiles` tiles, which bounds the scratch space; None suits kernels without sweeps.
     """
     rank = y.ndim - 1
     design_leaves, design_tree = jax.tree.flatten(design)
@@ -51,7 +54,7 @@ def per_series(kernel: Kernel, design: Any, y: Array, *extras: Any, tiled: bool 
             [_one_series(leaf, rank) for leaf in data_leaves],
         )
     outputs, output_tree = jax.tree.flatten(types)
-    program = Program(flat, len(design_leaves), tuple(outputs), tiled)
+    program = Program(flat, len(design_leaves), tuple(outputs), least_tiles)
     return jax.tree.unflatten(output_tree, _bind(program, rank, design_leaves + data_leaves))
 
 

@@ -37,7 +37,7 @@ class Program:
     kernel: Kernel
     design_size: int
     outputs: tuple[jax.ShapeDtypeStruct, ...]  # for one series
-    tiled: bool
+    least_tiles: int | None
     is_derivative: bool = False
 
     def __repr__(self) -> str:

@@ -15,7 +15,7 @@ from jaxspline._tangents import restrict
 
 _TILE = 32 if FUSES_LOOPS else 256  # a loop that runs op by op needs more lanes to pay for it
 _NARROWEST_TILE = 32  # below this LLVM unrolls the lanes instead of vectorising them
-_LARGE_TILE = 2**20  # points; the scratch space of such a tile must be small beside the batch
+_LARGE_TILE = 2**16  # points; the scratch space of such a tile must be small beside the batch
 _WORTH_A_SHORTCUT = 2**14  # points; a shortcut compiles a second copy of the kernel
 
 
@@ -35,7 +35,7 @@ def run_batch(program: Program, rank: int, on_cpu: bool, *operands: Array) -> li
     outputs = [jax.ShapeDtypeStruct((count, *a.shape), a.dtype) for a in program.outputs]
     y = flat[size]
     points = y[0].size if varies[size] else y.size
-    plan = Plan(on_cpu, _lanes(count, points) if on_cpu and program.tiled else count)
+    plan = Plan(on_cpu, _lanes(count, points, program.least_tiles if on_cpu else None))
     plan = plan._replace(differentiated=program.is_derivative)
 
     has_design = size > 0
@@ -66,9 +66,11 @@ def run_batch(program: Program, rank: int, on_cpu: bool, *operands: Array) -> li
     return [a.reshape(batch + b.shape) for a, b in zip(results, program.outputs, strict=True)]
 
 
-def _lanes(count: int, points: int) -> int:
+def _lanes(count: int, points: int, least_tiles: int | None) -> int:
+    if least_tiles is None:
+        return count
     lanes = min(count, _TILE)
-    while lanes * points > _LARGE_TILE and lanes > count // 16:
+    while lanes * points > _LARGE_TILE and lanes > count // least_tiles:
         lanes //= 2
     return lanes if lanes >= _NARROWEST_TILE else 1
 

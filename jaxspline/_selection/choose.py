@@ -76,7 +76,12 @@ class _Series:
 
 def _each(task: Callable[..., Any], solver: Solver, choice: Choice, *operands: Any) -> Any:
     """Run a method of `_Series` over the batch."""
-    return per_series(lambda *setting: partial(task, _Series(solver, choice, *setting)), *operands)
+
+    def kernel(*setting: Any) -> Callable[..., Any]:
+        return partial(task, _Series(solver, choice, *setting))
+
+    # A search sweeps each tile many times, so wide tiles are worth more scratch space.
+    return per_series(kernel, *operands, least_tiles=4 if task is _Series.search else 8)
 
 
 def _pooled_goal(solver: Solver, choice: Choice, evidence: Evidence, surveys: Survey) -> Goal:
