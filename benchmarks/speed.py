@@ -25,8 +25,12 @@ def by_scipy(x, y, lam=LAM):
     return scipy.interpolate.make_smoothing_spline(x, y, lam=lam, axis=-1)(x)
 
 
-def by_interpax(x, y):
-    return interpax.CubicSmoothingSpline(x, y, p=1 / (1 + LAM), axis=-1, check=False)(x)
+def interpax_on(sites):
+    """interpax takes csaps' normalised p, so find the one that gives LAM on these sites."""
+    half = csaps.csaps(sites, sites, smooth=0.5, normalizedsmooth=True).smooth
+    p = 1 / (1 + LAM * half / (1 - half))
+    options = {"p": p, "axis": -1, "bc_type": "natural", "check": False}
+    return lambda x, y: interpax.CubicSmoothingSpline(x, y, **options)(x)
 
 
 def by_scatter(x, y, lam=LAM):
@@ -40,7 +44,7 @@ def by_scatter(x, y, lam=LAM):
 PEERS = {
     "csaps": by_csaps,
     "SciPy": by_scipy,
-    "interpax": by_interpax,
+    "interpax": None,
     "scatter-smooth": by_scatter,
 }
 
@@ -63,6 +67,7 @@ def workloads():
 
     x, y = noisy_sines(1000, 4096)
     peers = {name: lambda f=PEERS[name]: f(x, y) for name in ("csaps", "SciPy")}
+    by_interpax = interpax_on(x)
     peers["interpax"] = jitted(by_interpax, x, y)
     peers["scatter-smooth"] = lambda: np.stack([by_scatter(x, series) for series in y[:64]])
     yield "4,096 x 1,000 on one grid", jitted(stated, x, y, LAM), peers, 1e-6
@@ -111,7 +116,7 @@ def main():
         row(name, f"{cost:,.0f}", *cells, f"{min(costs.values()) / cost:.1f}x")
 
     x, y = noisy_sines(777)
-    theirs = cold_seconds(jitted(by_interpax, x, y))
+    theirs = cold_seconds(jitted(interpax_on(x), x, y))
     heading("first call, with compilation", "seconds", "as a share of interpax's")
     row("interpax, stated p", f"{theirs:.1f}", "1")
     for name, options in {

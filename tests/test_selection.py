@@ -175,9 +175,10 @@ def test_global_is_no_worse_than_a_fine_grid():
     assert (js.gcv(x, y) <= scores.min(axis=0) * (1 + 1e-6)).all()
 
 
-def test_two_close_sites_that_agree_do_not_make_the_default_interpolate():
+@pytest.mark.parametrize("apart", [0, 1e-6])
+def test_two_close_sites_that_agree_do_not_make_the_default_interpolate(apart):
     x, y = wiggle()
-    x, y = np.r_[x, x[50] + 1e-6], np.r_[y, y[50] + 1e-4]
+    x, y = np.r_[x, x[50] + apart], np.r_[y, y[50] + apart]
     assert js.gcv(x, y, lam=0) < js.gcv(x, y, lam=1e-3)  # the fluke is the lowest score
     assert js.fit(x, y).df == pytest.approx(7, abs=0.5)
 
@@ -191,7 +192,7 @@ def test_an_optimiser_that_cannot_arrive_says_so():
 @pytest.mark.parametrize("search", SEARCHES)
 def test_the_searches_take_any_function(search):
     def locate(centre):
-        range_ = Range(*jnp.array([-30.0, 30, -20, 20, 0, 1, 1e-14, 1]))
+        range_ = Range(*jnp.array([-30.0, 30, -20, 20, 0, 1, 1e-14, -20, 1]))
         return searches.minimise(lambda u: jnp.hypot(2, u - centre), range_, SEARCHES[search])
 
     found = jax.jit(jax.vmap(locate))(jnp.array([-7.3, 0.2, 11.0, 99.0]))

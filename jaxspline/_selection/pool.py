@@ -40,6 +40,7 @@ class Pool:
                 start=self.mean(ranges.start),
                 stride=self.max(ranges.stride),
                 noise=self.sum(ranges.noise),
+                credible=-self.max(-ranges.credible),
                 doubt=self.sum(ranges.doubt),
             ),
             n=count,

@@ -12,7 +12,7 @@ from jaxspline._selection.minimisers import Brent, BrentRules, Polish, vertex
 from jaxspline._selection.stages import Point, Range, Reading, Settle, Walk, run, select
 
 NAMES = ("global", "golden", "brent", "gradient")
-_CORE_POINTS = 13
+_GRID_POINTS = 13
 
 Objective = Callable[[Array], Array]
 
@@ -90,22 +90,21 @@ def _close_in(objective: Objective, range_: Range, *stages: Any) -> Found:
 
 def _global(objective: Objective, on_grid: Objective, range_: Range) -> Found:
     """Refine the best cell of a grid, and then the next best dip if that might go deeper."""
-    tail = jnp.stack([range_.lower, (range_.lower + range_.core_lower) / 2])
-    core = jnp.linspace(range_.core_lower, range_.core_upper, _CORE_POINTS)
-    points = jnp.concatenate([tail, core, range_.upper[None]])
-    values = lax.map(on_grid, points)
-    positions = jnp.arange(len(points), dtype=jnp.int32)
-    # Next to interpolation a score rests on the two closest sites, and plunges if their y happen to
-    # agree. That is no evidence, unless the core already leans the same way.
-    is_fluke = values[len(tail)] > jnp.nanmin(values[len(tail) :]) + range_.doubt
-    values = jnp.where(jnp.isnan(values) | is_fluke & (positions < len(tail)), jnp.inf, values)
-
-    padded = Point(*(jnp.pad(array, 1, mode="edge") for array in (points, values)))
-    left, middle, right = (Point(*(a[k : k + len(points)] for a in padded)) for k in range(3))
+    core = jnp.linspace(range_.credible, range_.core_upper, _GRID_POINTS)
+    values = jnp.nan_to_num(lax.map(on_grid, core), nan=jnp.inf, posinf=jnp.inf)
+    # The outermost cells reach to the bounds, where nothing is known yet.
+    points = jnp.concatenate([range_.lower[None], core, range_.upper[None]])
+    padded = Point(points, jnp.pad(values, 1, constant_values=jnp.inf))
+    left, middle, right = (Point(*(a[k : k + len(core)] for a in padded)) for k in range(3))
+    positions = jnp.arange(len(core), dtype=jnp.int32)
     best = positions.max(where=values <= values.min() + range_.noise, initial=0)
-    dips = (values < left.value - range_.noise) & (values <= right.value) & (positions != best)
+
     # A parabola is a rough guide, so allow a dip twice the depth that it shows.
-    hopes = jnp.where(dips, 2 * vertex(middle, left, right).value - values, jnp.inf)
+    hopes = 2 * vertex(middle, left, right).value - values
+    hopes = hopes.at[-1].add(2 * (values[-1] - values[-2]))
+    hopes = hopes.at[0].add(-range_.doubt)
+    dips = (values < left.value - range_.noise) & (values <= right.value) & (positions != best)
+    hopes = jnp.where(dips, hopes, jnp.inf)
     rules = _rules(range_)._replace(near_enough=Polish.spacing(values))
 
     def refine(cell: Array) -> Brent:
@@ -116,7 +115,7 @@ def _global(objective: Objective, on_grid: Objective, range_: Range) -> Found:
         return _Rival(first.best, select(hopeless, first, refine(hopes.argmin())))
 
     found = _close_in(objective, range_, refine(best), rival)
-    return found._replace(evaluations=found.evaluations + len(points))
+    return found._replace(evaluations=found.evaluations + len(core))
 
 
 class _Rival(NamedTuple):

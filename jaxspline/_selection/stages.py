@@ -26,7 +26,8 @@ class Range(NamedTuple):
     start: Array
     stride: Array  # a step too short to pass over a minimum
     noise: Array  # values closer than this cannot be told apart
-    doubt: Array  # a global search enters the lower tail only if its edge is this near the best
+    credible: Array  # a global search starts its grid here,
+    doubt: Array  # and looks below only if the value here is this near the best
 
     def in_tail(self, point: Array) -> Array:
         return (point < self.core_lower - self.stride) | (point > self.core_upper + self.stride)

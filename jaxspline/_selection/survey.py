@@ -42,6 +42,10 @@ def survey(grid: Grid, y: Observations) -> Survey:
     least = grid.log_lam_representable()
     core_lower = jnp.maximum(typical - 2 - (grid.log_stiffest - log_roughness), least + 1)
     core_upper = jnp.maximum(core_upper, core_lower + 1)
+    # Near interpolation a score rests on the ties and near ties, and plunges if their y happen to
+    # agree. It is credible once the rest (15% each at `typical`) leave ten times their slack.
+    close = grid.count - 1 - jnp.sum(steps > jnp.exp(log_gap) / 20, dtype=jnp.int32).astype(dtype)
+    credible = typical + jnp.minimum(safe_log(10 * close / (0.15 * (intervals + 1))), 1)
     eps = float(jnp.finfo(dtype).eps)
     range_ = Range(
         lower=jnp.maximum(jnp.minimum(grid.log_lam_of_last_detail(), core_lower) - 9, least),
@@ -51,6 +55,7 @@ def survey(grid: Grid, y: Observations) -> Survey:
         start=jnp.clip(typical + 2 * order * math.log(2), core_lower, core_upper),  # df near n / 2
         stride=jnp.asarray(order * math.log(2), dtype),
         noise=8 * eps * grid.count,
+        credible=jnp.clip(credible, core_lower, core_upper - 1),
         doubt=math.log(1.05) * grid.count,
     )
     sizes = (y.standard + y.centre / y.scale) ** 2 + 64 * y.standard**2
