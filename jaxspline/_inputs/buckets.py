@@ -1,6 +1,8 @@
 """Outside `jit`, pad series to a few lengths, so that a new length rarely needs a compilation."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
+from functools import lru_cache
 from typing import Any
 
 import jax
@@ -8,6 +10,8 @@ import numpy as np
 
 from jaxspline._inputs.arrays import SMALL, is_traced
 from jaxspline._series.grid import Design
+
+_FREQUENT = 32  # calls of one shape, after which a compiled slice beats a trip through the host
 
 
 def bucket(n: int) -> int:
@@ -17,7 +21,7 @@ def bucket(n: int) -> int:
 
 
 def call_padded(function: Callable[..., Any], design: Design, y: Any, *others: Any) -> Any:
-    """`function(design, y, *others)`. Results that run along the sites are cut back on the host."""
+    """`function(design, y, *others)`. Results that run along the sites are cut back."""
     leaves = jax.tree.leaves((design, y, others))
     if y.size > SMALL or any(isinstance(leaf, jax.Array) for leaf in leaves):
         return function(design, y, *others)
@@ -28,11 +32,22 @@ def call_padded(function: Callable[..., Any], design: Design, y: Any, *others: A
             return None
         return np.concatenate([array, np.full((*array.shape[:-1], extra), fill, y.dtype)], axis=-1)
 
-    def trim(array: Any) -> Any:
-        whole = array if is_traced(array) else np.asarray(array)  # slicing in JAX would compile
-        return whole[..., : whole.shape[-1] - extra] if array.ndim == y.ndim else whole
-
     # A point without an x is missing. y stays complete, so that series can still share a factor.
     padded = Design(pad(design.x, np.nan), pad(design.weights, 0), pad(design.roughness, 1))
     with jax.debug_nans(False):  # the padding is not the caller's NaN
-        return jax.tree.map(trim, function(padded, pad(y, 0), *others))
+        results = function(padded, pad(y, 0), *others)
+        if is_traced(results) or next(_calls(y.shape)) >= _FREQUENT:
+            return _trim_compiled(results, y.ndim, extra)
+        return _trim(jax.device_get(results), y.ndim, extra)
+
+
+def _trim(results: Any, ndim: int, extra: int) -> Any:
+    return jax.tree.map(lambda a: a[..., : a.shape[-1] - extra] if a.ndim == ndim else a, results)
+
+
+_trim_compiled = jax.jit(_trim, static_argnums=(1, 2))
+
+
+@lru_cache(maxsize=64)
+def _calls(shape: tuple[int, ...]) -> Iterator[int]:
+    return itertools.count()
