@@ -112,8 +112,8 @@ def smooth(
     It takes all the options of `fit`. For `nu = 0` it is faster, in its gradients too, and needs
     less memory, so it is the call for large batches and for models.
 
-    >>> smooth([0, 1, 2, 3], [0.0, 2.0, float("nan"), 6.0], p=0.9).round(3).tolist()
-    [0.0, 2.0, 4.0, 6.0]
+    >>> smooth([0, 1, 2, 3], [1.0, 3.0, float("nan"), 7.0], p=0.9).round(3).tolist()
+    [1.0, 3.0, 5.0, 7.0]
     """
     nu, data = options.whole_number(nu, "nu"), read_data(x, y, weights, roughness, axis)
     solver = options.read_solver(degree, method, per_weight=period is not None)

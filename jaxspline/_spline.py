@@ -102,7 +102,7 @@ class Spline:
         nu, points = options.whole_number(nu, "nu"), self._curve._points(t)
         if nu >= self._solver.order:
             raise ValueError(
-                f"at degree {self.degree} only derivatives up to nu={self._solver.order - 1} have a "
+                f"at degree {self.degree} only derivatives below {self._solver.order} have a "
                 f"finite standard error, not nu={nu}; fit a higher degree"
             )
         return points.shaped(_standard_error(self, points.parts, nu))

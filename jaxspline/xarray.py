@@ -24,9 +24,9 @@ def smooth(array: _Labelled, dim: Hashable, *, time_unit: str = "s", **options: 
     rechunked, so that each chunk holds whole series. Workers use the caller's x64 setting.
 
     >>> import xarray as xr
-    >>> line = xr.DataArray([0.0, 1.0, float("nan"), 6.0], coords={"depth": [0, 1, 3, 6]})
+    >>> line = xr.DataArray([1.0, 2.0, float("nan"), 7.0], coords={"depth": [0, 1, 3, 6]})
     >>> smooth(line, "depth", lam=1.0).round(3).values.tolist()
-    [0.0, 1.0, 3.0, 6.0]
+    [1.0, 2.0, 4.0, 7.0]
 
     Args:
         array: In a Dataset, the variables without `dim` are passed through.

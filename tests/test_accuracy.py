@@ -15,8 +15,8 @@ def slow(*values):
     ("degree", "method"),
     [
         *((degree, "auto") for degree in (1, 3, 5, 7)),
-        *((degree, "parallel") for degree in (1, 3)),
-        *(slow(degree, "parallel") for degree in (5, 7)),
+        (3, "parallel"),
+        *(slow(degree, "parallel") for degree in (1, 5, 7)),
         *(slow(degree, "sequential") for degree in (9, 11)),
     ],
 )
@@ -102,6 +102,7 @@ def test_at_any_magnitude_the_fit_is_accurate_or_flagged(degree):
     assert flagged[np.float32] <= 3 * (degree - 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [20_000, 200_000])
 def test_float32_holds_on_a_long_stiff_series(n):
     x = np.arange(n, dtype=np.float32)
@@ -110,6 +111,7 @@ def test_float32_holds_on_a_long_stiff_series(n):
     assert error(single, double) < 1e-4
 
 
+@pytest.mark.slow
 def test_float32_says_when_a_sequential_sweep_is_too_long():
     x = np.arange(200_000, dtype=np.float32)
     spline = js.fit(x, np.sin(x / 2e4), lam=np.inf, degree=1, method="sequential")

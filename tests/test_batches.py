@@ -55,6 +55,7 @@ def test_each_series_gets_its_own_gcv_choice(batch):
     assert error(js.smooth(x, y)[::20], looped(lambda row: js.smooth(x, row), y[::20])) < 1e-9
 
 
+@pytest.mark.slow
 def test_tiled_gradients_equal_looped_ones(batch):
     x, y = batch[0][0], batch[1]
     gradient = jax.grad(lambda y, lam: jnp.sum(js.smooth(x, y, lam=lam) ** 2), (0, 1))

@@ -55,6 +55,7 @@ def test_a_whole_fit_in_everything(order, degree, method):
     check(results, X, Y, W, 0.3, T, order=order)
 
 
+@pytest.mark.slow
 def test_standard_errors_in_lam_and_t():
     check(lambda lam, t: js.fit(X, Y, lam=lam, degree=1).std(t), 2.0, T, order=1)
 
@@ -76,6 +77,7 @@ def test_the_jacobian_in_y_is_the_hat_matrix(method):
     assert not jacobian[:, weights == 0].any()
 
 
+@pytest.mark.slow
 def test_the_gradient_in_x_at_a_tie():
     x = np.sort(X)
     x[1], x[8] = x[0], x[7]
@@ -85,6 +87,7 @@ def test_the_gradient_in_x_at_a_tie():
     assert error(jax.grad(loss)(x), differences) < 1e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_gradients_are_finite_at_both_limits(dtype):
     def loss(y, p):
@@ -137,6 +140,7 @@ def test_the_search_to_second_order():
     check(lambda y: js.smooth(X, y, **options), Y, order=2)
 
 
+@pytest.mark.slow
 def test_gini_of_a_smoothed_series_in_p():
     x, y = wiggle(20)
     check(lambda p: js.gini(js.smooth(20 * x, y + 2, p=p)), 0.3, order=1)

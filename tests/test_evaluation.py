@@ -121,6 +121,7 @@ def test_the_standard_error_of_an_interpolant_is_its_limit():
     np.testing.assert_allclose(spline.std(t), Dense(x, y, 1e-50).std(t), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_bands_cover_the_true_curve():
     rng = np.random.default_rng(0)
     x = np.sort(rng.uniform(0, 1, 128))

@@ -65,7 +65,9 @@ def exported(function, platform, shape):
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
-@pytest.mark.parametrize("lam", [1.0, None], ids=["stated", "gcv"])
+@pytest.mark.parametrize(
+    "lam", [1.0, pytest.param(None, marks=pytest.mark.slow)], ids=["stated", "gcv"]
+)
 def test_fits_and_gradients_export_for_accelerators(platform, lam):
     def loss(x, y):
         return jnp.sum(js.fit(x, y, lam=lam)(x[:3]) ** 2)

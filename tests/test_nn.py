@@ -67,6 +67,7 @@ def test_flax_trains_its_module():
     assert_trained(layer, [step(layer, optimiser) for _ in range(STEPS)])
 
 
+@pytest.mark.slow
 def test_optax_trains_roughness_too():
     @jax.jit
     def step(layer, state):

@@ -41,8 +41,8 @@ def asking(criterion, noise_variance=0.045):
 @pytest.mark.parametrize(
     ("criterion", "degree"),
     [
-        *((name, 3) for name in ("gcv", "cv", "reml", "mse")),
-        ("gcv", 1),
+        *((name, 3) for name in ("gcv", "reml")),
+        *(slow(*case) for case in [("cv", 3), ("mse", 3), ("gcv", 1)]),
         *(slow(*case) for case in [("reml", 1), ("gcv", 5), ("reml", 5), ("cv", 7)]),
     ],
 )
@@ -83,6 +83,7 @@ def test_a_pool_is_one_block_diagonal_problem(criterion):
     assert spline.lam[0] == pytest.approx(dense_optimum(score, float(spline.lam[0])), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_pooled_df_is_the_mean():
     x, y = wiggle(30)
     spline = js.fit(np.stack([x, x**2]), np.stack([y, y]), df=6, pooled=True, degree=1)
@@ -121,7 +122,9 @@ def trying_cases(dtype):
         for search in SEARCHES
         for criterion in ("gcv", "cv", "reml", "mse")
         for dtype in (np.float64, np.float32)
-        for quick in [criterion == "gcv" and (dtype is np.float32 or search in ("golden", "lbfgs"))]
+        for quick in [
+            criterion == "gcv" and dtype is np.float32 and search in ("global", "gradient")
+        ]
         if criterion == "gcv" or dtype is np.float32
     ],
 )
@@ -149,6 +152,7 @@ def test_every_search_on_plain_scaled_and_degenerate_data(search, criterion, dty
     assert np.isfinite(spline.fitted[:-1]).all() and np.isfinite(spline.gcv[:-1]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_gradient_needs_at_most_half_the_evaluations_of_golden(dtype):
     _, x, y = trying_cases(dtype)
@@ -167,6 +171,7 @@ def test_global_finds_the_lower_minimum_and_golden_the_nearer():
     assert js.fit(x, y).gcv == pytest.approx(float(far.gcv)) and far.gcv < near.gcv
 
 
+@pytest.mark.slow
 def test_global_is_no_worse_than_a_fine_grid():
     rng, x = np.random.default_rng(0), np.arange(64.0)
     fine = 0.5 * rng.random((60, 1)) * np.sin(x / rng.uniform(0.8, 2, (60, 1)))
@@ -183,6 +188,7 @@ def test_two_close_sites_that_agree_do_not_make_the_default_interpolate(apart):
     assert js.fit(x, y).df == pytest.approx(7, abs=0.5)
 
 
+@pytest.mark.slow
 def test_an_optimiser_that_cannot_arrive_says_so():
     x, y = wiggle(30)
     with pytest.warns(RuntimeWarning, match="did not converge"):

@@ -34,8 +34,7 @@ def collectives(compiled):
     "name",
     [
         "stated",
-        "pooled",
-        *(pytest.param(name, marks=pytest.mark.slow) for name in ("gcv", "vmap", "gradient")),
+        *(pytest.param(name, marks=pytest.mark.slow) for name in WORK if name != "stated"),
     ],
 )
 def test_a_sharded_batch_stays_where_it_is(name):
@@ -62,6 +61,7 @@ def test_a_plain_call_on_a_grid_of_devices():
     assert error(result, js.smooth(X, cube, lam=5.0, axis=0, degree=1)) < 1e-13
 
 
+@pytest.mark.slow
 def test_a_shared_lam_gets_the_gradient_of_all_devices():
     def loss(lam, y):
         return jnp.sum(js.smooth(X, y, lam=lam, degree=1) ** 2)
@@ -80,6 +80,7 @@ def test_a_shared_lam_gets_the_gradient_of_all_devices():
             assert jax.jit(jax.grad(function))(5.0, y) == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_two_processes_agree_with_one():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

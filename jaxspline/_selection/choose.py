@@ -120,7 +120,7 @@ def choose(solver: Solver, choice: Choice, evidence: Evidence, init: Array | Non
     found = found._replace(log_lam=jnp.where(interior, root, found.log_lam))
     if choice.pooled:
         found = Found(*(value.reshape((1,) * (evidence.y.ndim - 1)) for value in found))
-    return found._replace(log_lam=jnp.where(valid, found.log_lam, jnp.nan))
+    return found._replace(log_lam=jnp.where(valid, found.log_lam, evidence.y.dtype.type(jnp.nan)))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))

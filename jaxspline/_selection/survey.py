@@ -27,9 +27,7 @@ class Survey(NamedTuple):
 def survey(grid: Grid, y: Observations) -> Survey:
     dtype, order = grid.x.dtype, grid.order
     reached = lax.cummax(jnp.where(grid.observed, grid.x, -jnp.inf))
-    steps = jnp.where(reached[:-1] > -jnp.inf, reached[1:], 0) - jnp.nan_to_num(
-        reached[:-1], neginf=0
-    )
+    steps = jnp.where(reached[:-1] > -jnp.inf, jnp.diff(jnp.nan_to_num(reached, neginf=0)), 0)
     intervals = jnp.sum(steps > 0, dtype=jnp.int32).astype(dtype)
     log_gap = safe_log(steps).sum(where=steps > 0) / jnp.maximum(intervals, 1)
     log_total = grid.log_heaviest + jnp.log(grid.total_weight)
@@ -42,8 +40,8 @@ def survey(grid: Grid, y: Observations) -> Survey:
     least = grid.log_lam_representable()
     core_lower = jnp.maximum(typical - 2 - (grid.log_stiffest - log_roughness), least + 1)
     core_upper = jnp.maximum(core_upper, core_lower + 1)
-    # Near interpolation a score rests on the ties and near ties, and plunges if their y happen to
-    # agree. It is credible once the rest (15% each at `typical`) leave ten times their slack.
+    # Near interpolation a score rests on the ties and near ties. If they are few, their y may agree
+    # by chance. It is credible once the rest (15% each at `typical`) leave ten times their slack.
     close = grid.count - 1 - jnp.sum(steps > jnp.exp(log_gap) / 20, dtype=jnp.int32).astype(dtype)
     credible = typical + jnp.minimum(safe_log(10 * close / (0.15 * (intervals + 1))), 1)
     eps = float(jnp.finfo(dtype).eps)
@@ -55,7 +53,7 @@ def survey(grid: Grid, y: Observations) -> Survey:
         start=jnp.clip(typical + 2 * order * math.log(2), core_lower, core_upper),  # df near n / 2
         stride=jnp.asarray(order * math.log(2), dtype),
         noise=8 * eps * grid.count,
-        credible=jnp.clip(credible, core_lower, core_upper - 1),
+        credible=jnp.clip(jnp.where(close <= 8, credible, -jnp.inf), core_lower, core_upper - 1),
         doubt=math.log(1.05) * grid.count,
     )
     sizes = (y.standard + y.centre / y.scale) ** 2 + 64 * y.standard**2

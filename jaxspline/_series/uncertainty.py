@@ -11,8 +11,8 @@ from jaxspline._banded.factor import Factor
 from jaxspline._banded.sweeps import Meeting, sweep
 from jaxspline._batching.program import Plan
 from jaxspline._series.grid import Design
-from jaxspline._series.kernels import Smoother
 from jaxspline._series.polynomials import per_unit
+from jaxspline._series.smoother import Smoother
 from jaxspline._settings import Solver
 
 

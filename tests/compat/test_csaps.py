@@ -12,7 +12,11 @@ def arguments(case):
     return (inputs["x"], inputs["y"]), {"weights": inputs["weights"], **case["args"]}
 
 
-@golden("csaps", lambda case: case["group"] != "error", slow=lambda case: "grid3" in case["id"])
+@golden(
+    "csaps",
+    lambda case: case["group"] != "error",
+    slow=lambda case: "grid" in case["id"] and case["id"] != "grid2_auto",
+)
 def test_recorded_cases(case):
     positional, named = arguments(case)
     spline, outputs = ours.csaps(*positional, **named), case["outputs"]
@@ -66,6 +70,7 @@ def test_the_spline_object_behaves_like_the_original():
     assert error(mine.spline.integrate(0, 1), theirs.spline.integrate(0, 1)) < 1e-10
 
 
+@pytest.mark.slow
 def test_it_is_differentiable_in_everything():
     x, y = wiggle(20)
 

@@ -15,11 +15,11 @@ def call(case, **changes):
     return gcvspl(inputs["X"], np.transpose(inputs["Y"]), val=args["VAL"], **given)
 
 
-def is_high_degree(case):
-    return case["args"]["M"] > 2 and not case["id"].startswith(("m3_even_md2", "m3_wide"))
+def is_slow(case):
+    return case["args"]["M"] != 2 and case["id"] != "m3_even_md2"
 
 
-@golden("gcvspl", lambda case: case["group"] == "regular", slow=is_high_degree)
+@golden("gcvspl", lambda case: case["group"] == "regular", slow=is_slow)
 def test_coefficients_and_statistics_at_the_recorded_p(case):
     outputs, mode = case["outputs"], abs(case["args"]["MD"])
     c, wk, ier = call(case, MD=1, VAL=outputs["WK"][3])
@@ -32,7 +32,7 @@ def test_coefficients_and_statistics_at_the_recorded_p(case):
 @golden(
     "gcvspl",
     lambda case: case["group"] == "regular" and abs(case["args"]["MD"]) > 1,
-    slow=lambda case: is_high_degree(case) or case["args"]["N"] > 48,
+    slow=lambda case: is_slow(case) or case["args"]["N"] > 48 or case["args"]["K"] > 1,
 )
 def test_the_search_finds_the_recorded_p(case):
     _, wk, _ = call(case)
@@ -53,7 +53,7 @@ def test_splder_reads_the_fortran_coefficients(case):
 @golden(
     "gcvspl",
     lambda case: case["group"] in ("interpolation", "stiff", "huge", "limit"),
-    slow=is_high_degree,
+    slow=is_slow,
 )
 def test_limiting_cases_give_the_true_spline(case):
     c, wk, ier = call(case)
@@ -66,6 +66,7 @@ def test_limiting_cases_give_the_true_spline(case):
         assert wk[0] == pytest.approx(exact["WK"][0], rel=1e-7)
 
 
+@pytest.mark.slow
 def test_the_search_does_not_depend_on_the_unit_of_x():
     x, y = wiggle(33)
     narrow, wide = (gcvspl(x * scale, y, m=3)[1] for scale in (4, 64000))

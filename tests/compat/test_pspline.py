@@ -14,7 +14,7 @@ def call(case, **changes):
 
 
 def is_slow(case):
-    return case["args"]["norder"] > 2 and case["id"] != "o3_uneven_method3"
+    return case["args"]["norder"] > 2 or len(case["inputs"]["y"]) > 1
 
 
 @golden("pspline", lambda case: not is_error(case), slow=is_slow)
@@ -50,6 +50,7 @@ def test_prediction_is_the_true_spline():
     assert not predict_pspline(fit, [-1.0, 2.0], 3).any()
 
 
+@pytest.mark.slow
 def test_the_documented_convention_has_weights_and_a_mean():
     x, y = wiggle(30)
     w = 1 + x
