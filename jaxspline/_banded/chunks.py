@@ -55,11 +55,11 @@ def starting_factors(
 def _rigid_link(slack: Array, order: int) -> Factor:
     """The link of an empty chunk, on (end state, start state): the two are equal.
 
-    Its weight stands in for infinity. Scaled data weigh about n at most, so it is ample, and it is
-    lowered only as far as keeps weight * slack from overflowing.
+    Its weight stands in for infinity: 1e16 in float32, where scaled data weigh about n at most.
+    More would make faint rows underflow beside it. It is lowered if weight * slack would overflow.
     """
     largest = float(jnp.finfo(slack.dtype).max)
-    weight = largest / 16 / jnp.maximum(lax.stop_gradient(slack), largest**0.4)
+    weight = largest / 16 / jnp.maximum(lax.stop_gradient(slack), largest**0.55)
     link = Factor.empty(2 * order, weight)
     rows = [
         tuple(zero - 1 if k < order and j == order - 1 else zero for j, zero in enumerate(row))
