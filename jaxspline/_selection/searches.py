@@ -35,10 +35,8 @@ def minimise(
 ) -> Found:
     """`on_grid` is the same objective, in a form that suits a lam common to a whole tile."""
     if isinstance(search, Golden):
-        range_, search = (
-            range_._replace(stride=jnp.full_like(range_.stride, search.stride)),
-            "golden",
-        )
+        stride = jnp.full_like(range_.stride, search.stride)
+        return minimise(objective, range_._replace(stride=stride), "golden")
     if search == "global":
         return _global(objective, on_grid or objective, range_)
     if search == "gradient":
@@ -101,6 +99,7 @@ def _global(objective: Objective, on_grid: Objective, range_: Range) -> Found:
 
     # A parabola is a rough guide, so allow a dip twice the depth that it shows.
     hopes = 2 * vertex(middle, left, right).value - values
+    # The outer cells have no parabola: extend the upper one's fall, and give the lower its doubt.
     hopes = hopes.at[-1].add(2 * (values[-1] - values[-2]))
     hopes = hopes.at[0].add(-range_.doubt)
     dips = (values < left.value - range_.noise) & (values <= right.value) & (positions != best)
