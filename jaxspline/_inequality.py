@@ -6,6 +6,7 @@ from jax import Array, lax
 from numpy.typing import ArrayLike
 
 from jaxspline._batching.primitive import per_series
+from jaxspline._batching.program import Sweeps
 from jaxspline._inputs import arrays
 from jaxspline._inputs.data import read_values
 
@@ -74,9 +75,9 @@ def _lorenz_of_series(values: Array, weights: Array | None) -> list[Array]:
 
 @jax.jit
 def _gini(values: Array, weights: Array | None) -> Array:
-    return per_series(lambda *_: _gini_of_series, None, values, weights, least_tiles=None)
+    return per_series(lambda *_: _gini_of_series, None, values, weights, sweeps=Sweeps.NONE)
 
 
 @jax.jit
 def _lorenz(values: Array, weights: Array | None) -> list[Array]:
-    return per_series(lambda *_: _lorenz_of_series, None, values, weights, least_tiles=None)
+    return per_series(lambda *_: _lorenz_of_series, None, values, weights, sweeps=Sweeps.NONE)

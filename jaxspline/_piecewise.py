@@ -11,6 +11,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxspline._batching.primitive import per_series
+from jaxspline._batching.program import Sweeps
 from jaxspline._extras import require
 from jaxspline._inputs import arrays, coordinates, options
 from jaxspline._inputs.points import Frame, Points, read_points
@@ -124,7 +125,7 @@ def _evaluate(
         )
 
     local = coordinates.difference(t, [part[..., None] for part in origin])
-    return per_series(lambda *_: at, None, local, pieces, least_tiles=None)
+    return per_series(lambda *_: at, None, local, pieces, sweeps=Sweeps.NONE)
 
 
 @partial(jax.jit, static_argnums=(2, 3))
@@ -133,7 +134,7 @@ def _scaled_derivatives(pieces: Pieces, local: Array, tail: int, mode: str) -> l
         orders = range(len(pieces.derivatives))
         return [polynomials.evaluate(pieces, local, nu, tail, mode) for nu in orders]
 
-    return per_series(lambda *_: at, None, local, pieces, least_tiles=None)
+    return per_series(lambda *_: at, None, local, pieces, sweeps=Sweeps.NONE)
 
 
 @jax.jit
@@ -141,4 +142,4 @@ def _antiderivative(pieces: Pieces) -> tuple[Array, ...]:
     def integrate(knots: Array, pieces: Pieces) -> tuple[Array, ...]:
         return polynomials.antiderivative(pieces)
 
-    return per_series(lambda *_: integrate, None, pieces.knots, pieces, least_tiles=None)
+    return per_series(lambda *_: integrate, None, pieces.knots, pieces, sweeps=Sweeps.NONE)

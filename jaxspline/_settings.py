@@ -21,24 +21,31 @@ class Solver(NamedTuple):
     def degree(self) -> int:
         return 2 * self.order - 1
 
-    def schedule(self, plan: Plan, x: Array) -> Schedule:
-        if self.method == "parallel" or (self.method == "auto" and self._gains_by_chunks(plan, x)):
+    def schedule(self, plan: Plan, x: Array, one_sweep: bool = False) -> Schedule:
+        """`one_sweep` says that only the fitted values are wanted, and substitution will do."""
+        if self.method == "parallel":
             return Schedule.CHUNKED
-        if plan.shared:
+        if self.method == "auto" and self._gains_by_chunks(plan, x, one_sweep):
+            return Schedule.TILED if plan.long else Schedule.CHUNKED
+        # Derivatives of two sweeps run inside the tiles, which leaves nothing to share.
+        if plan.shared and (one_sweep or not plan.differentiated):
             return Schedule.SHARED
         if plan.lanes > 1 or not plan.on_cpu:
             return Schedule.LANES
         return Schedule.SCALAR if FUSES_LOOPS else Schedule.PACKED
 
-    def _gains_by_chunks(self, plan: Plan, x: Array) -> bool:
+    def _gains_by_chunks(self, plan: Plan, x: Array, one_sweep: bool) -> bool:
         n = len(x)
         if self.order > 4:
             return False  # the links would take minutes to compile
         if x.dtype == "float32" and n > _LONGEST_IN_FLOAT32:
             return True
-        if plan.on_cpu:  # only where the sequential loop is too large to be compiled whole
-            return not FUSES_LOOPS and plan.lanes == 1 and self.order > 2 and n >= 2**13
-        return plan.lanes < _BUSY_ACCELERATOR and n >= 128
+        if not plan.on_cpu:
+            return plan.lanes < _BUSY_ACCELERATOR and n >= 128
+        if not FUSES_LOOPS:  # where the sequential loop is too large to be compiled whole
+            return plan.lanes == 1 and self.order > 2 and n >= 2**13
+        # Where links are cheap, and tiles save most of the scratch space.
+        return plan.long and one_sweep and self.order <= 2 and not plan.shared
 
 
 class Choice(NamedTuple):

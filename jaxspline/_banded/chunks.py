@@ -7,80 +7,96 @@ boundary, from which all chunks can be swept at once again.
 
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxspline._banded.factor import Factor
-from jaxspline._banded.system import Interval, Site
+from jaxspline._banded.links import rigid_link, starting_factors
+from jaxspline._banded.system import Interval, Schedule, Site
+
+_LANES = 72  # chunks in a tile: enough to vectorise, and no power of 2, to spare the cache sets
+_CACHED_LENGTH = 120  # sites in a chunk, for a tile of float64 to stay in cache
 
 
-def split(sites: Site) -> Site:
-    """Reshape to (position in chunk, chunk), padding with missing points."""
-    n = len(sites.gap)
-    length = math.ceil(math.sqrt(n / 2))  # a chunk is swept twice, the links only once
-    return jax.tree.map(lambda a: jnp.pad(a, (0, -n % length)).reshape(-1, length).T, sites)
+class Chunks(NamedTuple):
+    """A series in chunks, and its chunks in tiles. Missing points pad the end."""
+
+    n: int
+    tiles: Any  # arrays with an entry for each tile,
+    read: Callable[[Any], Site]  # from which this makes its sites, as (position in chunk, chunk)
+
+    @classmethod
+    def of(cls, sites: Site, schedule: Schedule) -> "Chunks":
+        n, shape = len(sites.gap), _shape(sites.gap, schedule)
+        tiles = jax.tree.map(lambda a: jnp.pad(a, (0, math.prod(shape) - n)).reshape(shape), sites)
+        return cls(n, tiles, lambda tile: jax.tree.map(jnp.transpose, tile))
+
+    @classmethod
+    def on_demand(cls, sites_from: Callable[[Array, int], Site], like: Array) -> "Chunks":
+        """Only one tile's sites exist at a time. `like` has the series' length and type."""
+        count, lanes, length = _shape(like, Schedule.TILED)
+
+        def read(start: Array) -> Site:
+            sites = sites_from(start, lanes * length)
+            return jax.tree.map(lambda array: array.reshape(lanes, length).T, sites)
+
+        return cls(len(like), lanes * length * jnp.arange(count, dtype=jnp.int32), read)
+
+    def sweep(
+        self,
+        interval: Callable[[Site], Interval],
+        order: int,
+        solve: Callable[[Site, Factor, Factor], Any],
+    ) -> Any:
+        """`solve` gets a tile, and the data left and (mirrored) right of each of its chunks."""
+
+        def extend(link: Factor, site: Site) -> tuple[Factor, None]:
+            seen, _ = link.observe(site.weight, site.force)
+            return seen.advance(*interval(site), order)[0], None
+
+        def link(sites: Site) -> Factor:
+            gap, compliance = lax.stop_gradient(interval(sites))
+            slack = compliance * jnp.maximum(gap, gap ** (2 * order - 1))
+            return lax.scan(extend, rigid_link(self._largest(slack), order), sites)[0]
+
+        def readings(*tile: Any) -> Any:
+            return jax.tree.map(jnp.transpose, solve(*tile))
+
+        found = self._each_tile(readings, *starting_factors(self._each_tile(link), order))
+        return jax.tree.map(lambda array: array.reshape(-1)[: self.n], found)
+
+    @property
+    def _is_one_tile(self) -> bool:
+        return len(jax.tree.leaves(self.tiles)[0]) == 1
+
+    def _each_tile(self, function: Callable[..., Any], *others: Any) -> Any:
+        """`function` of each tile's sites, and of its entry in the `others`."""
+
+        def run(entries: tuple) -> Any:
+            return function(self.read(entries[0]), *entries[1:])
+
+        if not self._is_one_tile:
+            # A gradient sweeps each tile again, instead of storing the steps of them all.
+            run = jax.checkpoint(run, prevent_cse=False)
+        return lax.map(run, (self.tiles, *others))
+
+    def _largest(self, values: Array) -> Array:
+        """In each chunk. A reduction would keep XLA from compiling a loop over tiles whole."""
+        if self._is_one_tile:
+            return values.max(axis=0)
+        return lax.scan(lambda a, b: (jnp.where(b > a, b, a), None), values[0], values)[0]
 
 
-def rejoin(readings: Any, n: int) -> Any:
-    return jax.tree.map(lambda array: array.T.reshape(-1)[:n], readings)
-
-
-def starting_factors(
-    pieces: Site, interval: Callable[[Site], Interval], order: int
-) -> tuple[Factor, Factor]:
-    """For each chunk, the data to its left, and (mirrored) the data to its right."""
-
-    def extend(link: Factor, site: Site) -> tuple[Factor, None]:
-        seen, _ = link.observe(site.weight, site.force)
-        return seen.advance(*interval(site), order)[0], None
-
-    def rightward(left: Factor, link: Factor) -> tuple[Factor, Factor]:
-        return _cross(left.merge(_tail(link, order)), link, from_start=True), left
-
-    def leftward(right: Factor, link: Factor) -> tuple[Factor, Factor]:
-        return _cross(right, link, from_start=False).merge(_tail(link, order)), right
-
-    gap, compliance = interval(pieces)
-    slack = compliance * jnp.maximum(gap, gap ** (2 * order - 1))
-    links, _ = lax.scan(extend, _rigid_link(slack.max(axis=0), order), pieces)
-    empty = Factor.empty(order, pieces.force[0, 0])
-    _, left = lax.scan(rightward, empty, links)
-    _, right = lax.scan(leftward, empty, links, reverse=True)
-    return left, right.mirror()
-
-
-def _rigid_link(slack: Array, order: int) -> Factor:
-    """The link of an empty chunk, on (end state, start state): the two are equal.
-
-    Its weight stands in for infinity: 1e16 in float32, where scaled data weigh about n at most.
-    More would make faint rows underflow beside it. It is lowered if weight * slack would overflow.
-    """
-    largest = float(jnp.finfo(slack.dtype).max)
-    weight = largest / 16 / jnp.maximum(lax.stop_gradient(slack), largest**0.55)
-    link = Factor.empty(2 * order, weight)
-    rows = [
-        tuple(zero - 1 if k < order and j == order - 1 else zero for j, zero in enumerate(row))
-        for k, row in enumerate(link.rows)
-    ]
-    return Factor((weight,) * order + link.weights[order:], tuple(rows), link.forces)
-
-
-def _tail(factor: Factor, order: int) -> Factor:
-    """What a factor on two states says of the second, once the first is eliminated."""
-    return Factor(factor.weights[order:], factor.rows[order:], factor.forces[order:])
-
-
-def _cross(factor: Factor, link: Factor, from_start: bool) -> Factor:
-    """Carry a factor on one end of a chunk to its other end."""
-    order = len(factor.weights)
-    far = Factor.empty(order, factor.weights[0])
-    rows = tuple(row + far.weights for row in factor.rows)
-    joint = Factor(factor.weights + far.weights, rows + far.rows, factor.forces + far.forces)
-    for k in range(order):
-        row = [*[0.0] * k, 1.0, *link.rows[k]]
-        row = row[order:] + row[:order] if from_start else row[k:]
-        joint, _ = joint.absorb(row, link.weights[k], link.forces[k])
-    return _tail(joint, order)
+def _shape(like: Array, schedule: Schedule) -> tuple[int, int, int]:
+    """The number of tiles, of chunks in a tile, and of sites in a chunk."""
+    n = len(like)
+    count = math.ceil(math.sqrt(2 * n))  # a chunk is swept twice, the links only once
+    if schedule is Schedule.CHUNKED:
+        return 1, count, math.ceil(n / count)
+    if like.dtype == "float64":  # float32 would lose digits along so many links
+        count = math.ceil(n / _CACHED_LENGTH)
+    tiles = math.ceil(count / _LANES)
+    return tiles, _LANES, math.ceil(n / (tiles * _LANES))

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array, lax
 
-from jaxspline._banded import chunks
 from jaxspline._banded.arithmetic import Form
+from jaxspline._banded.chunks import Chunks
 from jaxspline._banded.factor import Factor, Leftover
 from jaxspline._banded.system import Interval, Schedule, Site, System, packed_scan
 
@@ -61,14 +61,13 @@ def sweep(
     match schedule:
         case Schedule.SCALAR:
             _, (left, right) = lax.scan(both_ways, (empty, empty), (sites, _reversed(sites)))
-            return meet(sites, left, _reversed(right))
+            return _worked_out_once(meet(sites, left, _reversed(right)))
         case Schedule.PACKED:
             left = _in_small_loops(rightward, empty, sites, reverse=False)
-            return meet(sites, left, _in_small_loops(leftward, empty, sites, reverse=True))
-        case Schedule.CHUNKED:
-            pieces = chunks.split(sites)
-            readings = in_lanes(pieces, *chunks.starting_factors(pieces, interval, order))
-            return chunks.rejoin(readings, len(force))
+            right = _in_small_loops(leftward, empty, sites, reverse=True)
+            return _worked_out_once(meet(sites, left, right))
+        case Schedule.CHUNKED | Schedule.TILED:
+            return Chunks.of(sites, schedule).sweep(interval, order, in_lanes)
         case _:
             return in_lanes(sites, empty, empty)
 
@@ -94,6 +93,11 @@ def _in_small_loops(
         force_step, list(empty.forces), (carried.forces, sites.force), reverse=reverse
     )
     return kept._replace(forces=tuple(row([*forces, sites.force]) for row in kept.forces))
+
+
+def _worked_out_once(arrays: Any) -> Any:
+    """XLA would repeat the arithmetic behind an array for each of its uses."""
+    return jax.tree.map(lax.optimization_barrier, arrays)
 
 
 def _reversed(arrays: Any) -> Any:

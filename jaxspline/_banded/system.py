@@ -52,6 +52,11 @@ class Schedule(enum.Enum):
     LANES = enum.auto()  # many series side by side: store as little as possible
     SHARED = enum.auto()  # the same, when they differ only in y
     CHUNKED = enum.auto()  # about sqrt(n) chunks of each series side by side
+    TILED = enum.auto()  # chunks, a few dozen at a time: a long series stays in a CPU's cache
+
+    @property
+    def has_chunks(self) -> bool:
+        return self in (Schedule.CHUNKED, Schedule.TILED)
 
 
 def packed_scan(

@@ -1,11 +1,14 @@
 """Sorting by x, paid for only when x is out of order."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from jaxspline._batching.columns import Column
 
 
 @jax.custom_batching.custom_vmap
@@ -42,8 +45,10 @@ class Ordering(NamedTuple):
         shuffled = in_any_lane(is_shuffled(x))
         return cls(shuffled, *lax.cond(shuffled, sort, lambda: (positions, positions)))
 
-    def sort(self, arrays: Any) -> Any:
-        return self._gather(arrays, self.indices)
+    def sort(self, *arrays: Array | None) -> list[Any]:
+        """A `Column` for each array that is not None."""
+        wholes = self._gather(arrays, self.indices)
+        return list(jax.tree.map(lambda a, b: Column(b, partial(self._part, a)), arrays, wholes))
 
     def restore(self, arrays: Any) -> Any:
         return self._gather(arrays, self.ranks)
@@ -56,3 +61,15 @@ class Ordering(NamedTuple):
             return array.at[indices].get(unique_indices=True, mode="promise_in_bounds")
 
         return lax.cond(self.shuffled, lambda: jax.tree.map(gather, arrays), lambda: arrays)
+
+    def _part(self, array: Array, start: Array, size: int) -> Array:
+        def gather() -> Array:
+            positions = start + jnp.arange(size, dtype=start.dtype)
+            if self.shuffled is not None:
+                positions = self.indices.at[positions].get(mode="fill", fill_value=len(array))
+            return array.at[positions].get(mode="fill")
+
+        is_a_slice = start + size <= len(array)
+        if self.shuffled is not None:
+            is_a_slice &= ~self.shuffled
+        return lax.cond(is_a_slice, lambda: lax.dynamic_slice_in_dim(array, start, size), gather)

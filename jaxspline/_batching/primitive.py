@@ -17,7 +17,7 @@ from jax.interpreters import ad, batching, mlir
 
 from jaxspline._batching import sharding
 from jaxspline._batching.ordering import Ordering
-from jaxspline._batching.program import Kernel, Plan, Program
+from jaxspline._batching.program import Kernel, Plan, Program, Sweeps
 from jaxspline._batching.tiles import run_batch
 
 _primitive = Primitive("per_series")
@@ -25,13 +25,12 @@ _primitive.multiple_results = True
 
 
 def per_series(
-    kernel: Kernel, design: Any, y: Array, *extras: Any, least_tiles: int | None = 8
+    kernel: Kernel, design: Any, y: Array, *extras: Any, sweeps: Sweeps = Sweeps.FEW
 ) -> Any:
     """`kernel(plan, design, isnan(y))(y, *extras)` for each series.
 
     `design` and `extras` are pytrees. Every array has as many leading batch axes as y, each of the
-    batch's size or 1. Results have the full batch shape. On a CPU a large batch is cut into
-    at least `least_tiles` tiles, which bounds the scratch space; None suits kernels without sweeps.
+    batch's size or 1. Results have the full batch shape.
     """
     rank = y.ndim - 1
     design_leaves, design_tree = jax.tree.flatten(design)
@@ -54,7 +53,7 @@ def per_series(
             [_one_series(leaf, rank) for leaf in data_leaves],
         )
     outputs, output_tree = jax.tree.flatten(types)
-    program = Program(flat, len(design_leaves), tuple(outputs), least_tiles)
+    program = Program(flat, len(design_leaves), tuple(outputs), sweeps)
     return jax.tree.unflatten(output_tree, _bind(program, rank, design_leaves + data_leaves))
 
 

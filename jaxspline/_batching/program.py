@@ -1,5 +1,6 @@
 """Kernels for one series, and their derivatives."""
 
+import enum
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -15,6 +16,14 @@ from jaxspline._tangents import restrict
 FUSES_LOOPS = jax.__version_info__ >= (0, 12)
 
 
+class Sweeps(enum.Enum):
+    """How often a kernel sweeps a series, which decides how a CPU tiles the batch."""
+
+    NONE = enum.auto()
+    FEW = enum.auto()
+    MANY = enum.auto()  # a search, for which wide tiles are worth more scratch space
+
+
 class Plan(NamedTuple):
     """The setting in which a kernel is about to run."""
 
@@ -22,7 +31,12 @@ class Plan(NamedTuple):
     lanes: int = 1  # series side by side
     ordering: Ordering | None = None  # of x, if it is the same for all of them
     shared: bool = False  # they have one design, and no y is missing
-    differentiated: bool = False
+    derivatives: int = 0  # how many are taken of the kernel
+    long: bool = False  # one series on a CPU, so long that scratch space costs more than work
+
+    @property
+    def differentiated(self) -> bool:
+        return self.derivatives > 0
 
 
 # kernel(plan, design, missing)(y, *extras), where the design's first leaf is x. The outer call runs
@@ -37,8 +51,8 @@ class Program:
     kernel: Kernel
     design_size: int
     outputs: tuple[jax.ShapeDtypeStruct, ...]  # for one series
-    least_tiles: int | None
-    is_derivative: bool = False
+    sweeps: Sweeps
+    derivatives: int = 0
 
     def __repr__(self) -> str:
         return "<kernel>"
@@ -51,7 +65,8 @@ class Program:
             chosen = restrict(function, primals, moving)
             return jax.jvp(chosen, [primals[i] for i in moving], list(tangents))[1]
 
-        return self._derive(run, wanted, [self.outputs[i] for i in wanted])
+        derived = self._derive(run, wanted, [self.outputs[i] for i in wanted])
+        return replace(derived, derivatives=self.derivatives + 1)
 
     def transpose(
         self, linear: dict[int, jax.ShapeDtypeStruct], wanted: Sequence[int]
@@ -81,4 +96,4 @@ class Program:
 
             return lambda *others: run(function, [*design, *others])
 
-        return replace(self, kernel=kernel, outputs=tuple(outputs), is_derivative=True)
+        return replace(self, kernel=kernel, outputs=tuple(outputs))

@@ -7,16 +7,19 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxspline._batching.ordering import Ordering, is_shuffled
-from jaxspline._batching.program import FUSES_LOOPS, Plan, Program
+from jaxspline._batching.program import FUSES_LOOPS, Plan, Program, Sweeps
 from jaxspline._tangents import restrict
 
 _TILE = 32 if FUSES_LOOPS else 256  # a loop that runs op by op needs more lanes to pay for it
 _NARROWEST_TILE = 32  # below this LLVM unrolls the lanes instead of vectorising them
 _LARGE_TILE = 2**16  # points; the scratch space of such a tile must be small beside the batch
+_LONGEST_IN_LANES = {"float32": 2**15, "float64": 2**13}  # beyond, cache misses spend the gain
 _WORTH_A_SHORTCUT = 2**14  # points; a shortcut compiles a second copy of the kernel
+_LONG = 300_000  # points; the allocator keeps no scratch space for more: each call faults in pages
 
 
 def run_batch(program: Program, rank: int, on_cpu: bool, *operands: Array) -> list[Array]:
@@ -35,8 +38,9 @@ def run_batch(program: Program, rank: int, on_cpu: bool, *operands: Array) -> li
     outputs = [jax.ShapeDtypeStruct((count, *a.shape), a.dtype) for a in program.outputs]
     y = flat[size]
     points = y[0].size if varies[size] else y.size
-    plan = Plan(on_cpu, _lanes(count, points, program.least_tiles if on_cpu else None))
-    plan = plan._replace(differentiated=program.is_derivative)
+    lanes = _lanes(count, points, y.dtype, program.sweeps) if on_cpu else count
+    is_long = on_cpu and FUSES_LOOPS and lanes == 1 and points > _LONG
+    plan = Plan(on_cpu, lanes, derivatives=program.derivatives, long=is_long)
 
     has_design = size > 0
     if has_design and not varies[0]:
@@ -55,8 +59,9 @@ def run_batch(program: Program, rank: int, on_cpu: bool, *operands: Array) -> li
     in_order = plan._replace(ordering=Ordering())
     is_large = has_design and count * points >= _WORTH_A_SHORTCUT
     if is_large and varies[size] and not any(varies[:size]):
-        is_general, shortcut = jnp.isnan(y).any(), with_shared_design
-        if program.is_derivative:  # a transposed gather is a scatter, which would split the loop
+        # Any NaN reaches the sum, which unlike `isnan(y).any()` needs no scratch space.
+        is_general, shortcut = jnp.isnan(y.sum()), with_shared_design
+        if plan.differentiated:  # a transposed gather is a scatter, which would split the loop
             is_general, shortcut = is_general | is_shuffled(flat[0]), partial(shortcut, in_order)
         results = lax.cond(is_general, separately, shortcut)
     elif is_large and varies[0] and on_cpu and FUSES_LOOPS:
@@ -66,10 +71,12 @@ def run_batch(program: Program, rank: int, on_cpu: bool, *operands: Array) -> li
     return [a.reshape(batch + b.shape) for a, b in zip(results, program.outputs, strict=True)]
 
 
-def _lanes(count: int, points: int, least_tiles: int | None) -> int:
-    if least_tiles is None:
+def _lanes(count: int, points: int, dtype: np.dtype, sweeps: Sweeps) -> int:
+    if sweeps is Sweeps.NONE:
         return count
-    lanes = min(count, _TILE)
+    if sweeps is Sweeps.FEW and FUSES_LOOPS and points > _LONGEST_IN_LANES[dtype.name]:
+        return 1
+    lanes, least_tiles = min(count, _TILE), 8 if sweeps is Sweeps.FEW else 4
     while lanes * points > _LARGE_TILE and lanes > count // least_tiles:
         lanes //= 2
     return lanes if lanes >= _NARROWEST_TILE else 1

@@ -10,13 +10,14 @@ from jax import Array, lax
 
 from jaxspline._banded.diagnostics import diagnoser
 from jaxspline._batching.primitive import per_series
-from jaxspline._batching.program import Plan
+from jaxspline._batching.program import Plan, Sweeps
 from jaxspline._selection.objectives import Goal
 from jaxspline._selection.pool import Pool
 from jaxspline._selection.searches import Found
 from jaxspline._selection.survey import Survey, survey
 from jaxspline._series import scores
-from jaxspline._series.grid import Design, Grid, Observations
+from jaxspline._series.grid import Design, Grid
+from jaxspline._series.observations import Observations
 from jaxspline._settings import Choice, Solver
 from jaxspline._tangents import moves, sparse_jvp
 
@@ -61,13 +62,13 @@ class _Series:
         return survey(self.grid, self.grid.standardise(y))
 
     def totals(self, y: Array, target: Array | None, at: Array) -> scores.Totals:
-        shared = self.plan.shared and not self.plan.differentiated
-        return self._totals(self.grid.standardise(y), target, shared, at)
+        return self._totals(self.grid.standardise(y), target, self.plan.shared, at)
 
     def search(self, raw: Array, target: Array | None, init: Array | None) -> tuple[Found, Survey]:
         y = self.grid.standardise(raw)
         known = survey(self.grid, y)
-        on_grid = self._goal(y, target, known, self.plan.shared)
+        # The lanes of a tile try the same lams on the grid, so they can share each factor.
+        on_grid = self._goal(y, target, known, self.plan.shared and self.plan.lanes > 1)
         return self._goal(y, target, known, False).solve(self.choice.search, init, on_grid), known
 
     def condition(self, y: Array, target: Array | None, known: Survey, at: Array) -> Array:
@@ -80,8 +81,8 @@ def _each(task: Callable[..., Any], solver: Solver, choice: Choice, *operands: A
     def kernel(*setting: Any) -> Callable[..., Any]:
         return partial(task, _Series(solver, choice, *setting))
 
-    # A search sweeps each tile many times, so wide tiles are worth more scratch space.
-    return per_series(kernel, *operands, least_tiles=4 if task is _Series.search else 8)
+    sweeps = Sweeps.MANY if task is _Series.search else Sweeps.FEW
+    return per_series(kernel, *operands, sweeps=sweeps)
 
 
 def _pooled_goal(solver: Solver, choice: Choice, evidence: Evidence, surveys: Survey) -> Goal:

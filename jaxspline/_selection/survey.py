@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxspline._selection.stages import Range
-from jaxspline._series.grid import Grid, Observations
+from jaxspline._series.grid import Grid
+from jaxspline._series.observations import Observations
 from jaxspline._series.scores import safe_log
 
 

@@ -5,17 +5,18 @@ Smoothness travels as log lam, in the caller's units, where lam itself could ove
 """
 
 import math
-from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxspline._banded.system import System
+from jaxspline._banded.system import Site, System
+from jaxspline._batching.columns import Column, elementwise, pairwise
 from jaxspline._batching.ordering import Ordering
 from jaxspline._batching.program import Plan
 from jaxspline._batching.reductions import ANY, LEAST, MOST, SUM, Terms, summarise
+from jaxspline._series.observations import Observations
 from jaxspline._status import Status
 
 
@@ -28,69 +29,49 @@ class Design(NamedTuple):
     log_lam: Array | None = None
 
 
-class Observations(NamedTuple):
-    """Sorted y, which the solver sees as (y - centre) / scale, and as 0 where it is missing."""
-
-    raw: Array
-    weights: Array
-    centre: Array
-    scale: Array
-    valid: Array
-
-    def standardiser(self) -> Callable[[Array, Array], Array]:
-        """An elementwise function of the weight and of y."""
-        per_scale = 1 / self.scale
-        return lambda w, y: jnp.where(
-            (w > 0) & (abs(y) < jnp.inf), (y - self.centre) * per_scale, 0
-        )
-
-    @property
-    def standard(self) -> Array:
-        return self.standardiser()(self.weights, self.raw)
-
-    @property
-    def force(self) -> Array:
-        return self.weights * self.standard
-
-
 class Grid:
     """The sites of one series in increasing order. Bad values are replaced, and clear `valid`."""
 
-    def __init__(self, plan: Plan, design: Design, missing: Array | None, order: int) -> None:
+    def __init__(
+        self, plan: Plan, design: Design, missing: Array | None, order: int, in_parts: bool = False
+    ) -> None:
+        """With `in_parts`, measuring the series stores no array of its length."""
         self.plan, self.order = plan, order
+        self._summarise = partial(summarise, plan, in_parts=in_parts)
         self.ordering = Ordering.of(design.x) if plan.ordering is None else plan.ordering
-        x, weights, missing = self.ordering.sort((design.x, design.weights, missing))
-        self.located = jnp.isfinite(x)
-        self.x = jnp.where(self.located, x, 0)
-        self.gaps = jnp.pad(
-            jnp.where(self.located[1:] & self.located[:-1], jnp.diff(self.x), 0), (0, 1)
-        )
-        present = self.located if missing is None else self.located & ~missing
+        x, weights, missing = self.ordering.sort(design.x, design.weights, missing)
+        self.located = jnp.isfinite(x.whole)
+        self.x = jnp.where(self.located, x.whole, 0)
         self.valid = jnp.bool(True)
-        self._scale_weights(weights, present)
+        self._gaps = pairwise(_gap, x)
+        self._weights = self._scale_weights(weights, elementwise(_is_present, x, missing))
+        self.gaps, self.weights = self._gaps.whole, self._weights.whole
+        self.observed = self.weights > 0
         self._scale_roughness(design.roughness)
         self._measure(x)
 
-    def _scale_weights(self, weights: Array | None, present: Array) -> None:
+    def _scale_weights(self, weights: Column | None, present: Column) -> Column:
         self.log_heaviest = self.log_lightest = jnp.zeros((), self.x.dtype)
-        self.weights = present.astype(self.x.dtype)
-        if weights is not None:
+        if weights is None:
+            return elementwise(lambda present: present.astype(self.x.dtype), present)
 
-            def terms(weight: Array, present: Array) -> Terms:
-                usable = present & _is_scale(weight)
-                return {
-                    "bad": (ANY, (weight < 0) | jnp.isinf(weight) | jnp.isnan(weight) & present),
-                    "heaviest": (MOST, jnp.where(usable, weight, 0)),
-                    "lightest": (LEAST, jnp.where(usable, weight, jnp.inf)),
-                }
+        def terms(weight: Array, present: Array) -> Terms:
+            usable = present & _is_scale(weight)
+            return {
+                "bad": (ANY, (weight < 0) | jnp.isinf(weight) | jnp.isnan(weight) & present),
+                "heaviest": (MOST, jnp.where(usable, weight, 0)),
+                "lightest": (LEAST, jnp.where(usable, weight, jnp.inf)),
+            }
 
-            summary = summarise(self.plan, terms, weights, present)
-            heaviest = _as_scale(summary["heaviest"])
-            self.valid &= ~summary["bad"]
-            self.weights = jnp.where(present & _is_scale(weights), weights, 0) / heaviest
-            self.log_heaviest = jnp.log(heaviest)
-            self.log_lightest = jnp.log(_as_scale(summary["lightest"]))
-        self.observed = self.weights > 0
+        def scaled(weight: Array, present: Array) -> Array:
+            return jnp.where(present & _is_scale(weight), weight, 0) / heaviest
+
+        summary = self._summarise(terms, weights, present)
+        heaviest = _as_scale(summary["heaviest"])
+        self.valid &= ~summary["bad"]
+        self.log_heaviest = jnp.log(heaviest)
+        self.log_lightest = jnp.log(_as_scale(summary["lightest"]))
+        return elementwise(scaled, weights, present)
 
     def _scale_roughness(self, roughness: Array | None) -> None:
         self.softness = None
@@ -105,7 +86,7 @@ class Grid:
             self.log_softest = jnp.log(softest)
             self.log_stiffest = self.log_softest - jnp.log(_as_scale(softness.min()))
 
-    def _measure(self, x: Array) -> None:
+    def _measure(self, x: Column) -> None:
         def terms(x: Array, gap: Array, weight: Array) -> Terms:
             return {
                 "bad": (ANY, jnp.isinf(x)),
@@ -120,13 +101,13 @@ class Grid:
         def beyond(site: Array, x: Array, weight: Array) -> Terms:
             return {"next": (LEAST, jnp.where((weight > 0) & (x > site), x, jnp.inf))}
 
-        summary = summarise(self.plan, terms, x, self.gaps, self.weights)
+        summary = self._summarise(terms, x, self._gaps, self._weights)
         site, span = summary["start"], summary["end"] - summary["start"]
         for _ in range(self.order - 2):  # step to the last distinct site but one that is needed
-            site = summarise(self.plan, partial(beyond, site), x, self.weights)["next"]
+            site = self._summarise(partial(beyond, site), x, self._weights)["next"]
         self.enough = site < summary["end"] if self.order > 1 else summary["count"] > 0
         self.valid &= ~summary["bad"] & (span < jnp.inf)
-        self.count = summary["count"].astype(x.dtype)
+        self.count = summary["count"].astype(self.x.dtype)
         self.total_weight = _as_scale(summary["weight"])
         self.log_span = jnp.log(_as_scale(span))
         self.log_spacing = self.log_span - jnp.log(jnp.maximum(self.count - 1, 1))
@@ -146,11 +127,19 @@ class Grid:
             part = jnp.where(weight > 0, weight * share * y, 0)
             return {"mean": (SUM, part), "size": (SUM, jnp.where(jnp.isinf(y), jnp.inf, abs(part)))}
 
-        y, share = self.ordering.sort(y), 1 / self.total_weight
-        summary = summarise(self.plan, terms, y, self.weights)
+        (column,), share = self.ordering.sort(y), 1 / self.total_weight
+        summary = self._summarise(terms, column, self._weights)
         finite = summary["size"] < jnp.inf
         centre, scale = jnp.where(finite, summary["mean"], 0), _as_scale(summary["size"])
-        return Observations(y, self.weights, centre, scale, self.valid & finite)
+        return Observations(column, self.weights, centre, scale, self.valid & finite)
+
+    def sites_from(self, y: Observations, start: Array, size: int) -> Site:
+        """A part of what the solver sees, which needs no array as long as the series."""
+        weight, softness = self._weights.part(start, size), self.softness
+        if softness is not None:
+            softness = softness.at[start + jnp.arange(size, dtype=start.dtype)].get(mode="clip")
+        force = y.loader()(weight, y.column.part(start, size))
+        return Site(weight, force, self._gaps.part(start, size), softness)
 
     def status(self, valid: Array) -> Array:
         complete = jnp.where(self.enough, Status.OK.value, Status.TOO_FEW_POINTS.value)
@@ -203,6 +192,15 @@ class Grid:
         """Sorted x, in which unknown sites repeat the last known one."""
         last = self.x.max(where=self.located, initial=-jnp.inf)
         return jnp.where(self.located, self.x, jnp.where(self.located.any(), last, 0))
+
+
+def _gap(x: Array, following: Array) -> Array:
+    known = jnp.isfinite(x) & jnp.isfinite(following)
+    return jnp.where(known, following, 0) - jnp.where(known, x, 0)
+
+
+def _is_present(x: Array, missing: Array | None) -> Array:
+    return jnp.isfinite(x) if missing is None else jnp.isfinite(x) & ~missing
 
 
 def _is_scale(value: Array) -> Array:

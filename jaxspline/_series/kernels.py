@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,9 +10,12 @@ from jax import Array
 
 from jaxspline._banded import values
 from jaxspline._banded.arithmetic import reciprocal
+from jaxspline._banded.chunks import Chunks
+from jaxspline._banded.system import Schedule
 from jaxspline._batching.program import Plan
 from jaxspline._series import scores
 from jaxspline._series.grid import Design, Grid
+from jaxspline._series.observations import Observations
 from jaxspline._series.polynomials import Pieces, evaluate, per_unit
 from jaxspline._series.smoother import Smoother
 from jaxspline._series.statistics import Statistics, mean_loss, statistics_of
@@ -23,7 +27,8 @@ def fitted_values(
     solver: Solver, plan: Plan, design: Design, missing: Array | None
 ) -> Callable[[Array], tuple[Array, Array]]:
     """The values at x, and the status."""
-    if values.needs_two_sweeps(solver.order, design.x) and not plan.differentiated:
+    one_sweep = not values.needs_two_sweeps(solver.order, design.x)
+    if not (one_sweep or plan.differentiated):
         fit_series = full_fit(solver, plan, design, missing)  # which also checks its precision
 
         def keep_values(raw: Array) -> tuple[Array, Array]:
@@ -31,21 +36,31 @@ def fitted_values(
             return fit.fitted, status
 
         return keep_values
-    smoother = Smoother(solver, plan, design, missing)
-    grid, system, schedule = smoother.grid, smoother.system, smoother.schedule
-    solve = None if plan.differentiated else values.solver(system, solver.order, schedule)
+    smoother = Smoother(solver, plan, design, missing, one_sweep)
+    solve = _value_solver(smoother)
 
     def run(raw: Array) -> tuple[Array, Array]:
-        y = grid.standardise(raw)
-        if solve is None:
-            fitted = values.values(solver.order, schedule, system, y.standard)
-        else:
-            standardise = y.standardiser()
-            fitted = solve(y.raw, lambda weight, value: weight * standardise(weight, value))
+        y = smoother.grid.standardise(raw)
+        fitted = solve(y)
         status = smoother.status(y, fitted)
-        return grid.ordering.restore(smoother.unscale(y, fitted, status == Status.OK.value)), status
+        fitted = smoother.unscale(y, fitted, status == Status.OK.value)
+        return smoother.grid.ordering.restore(fitted), status
 
     return run
+
+
+def _value_solver(smoother: Smoother) -> Callable[[Observations], Array]:
+    """Without a derivative, y is scaled where it is read, which saves a pass over memory."""
+    grid, system, schedule = smoother.grid, smoother.system, smoother.schedule
+    if grid.plan.differentiated:
+        just_once = grid.plan.derivatives == 1
+        return lambda y: values.values(grid.order, schedule, just_once, system, y.standard)
+    if schedule is Schedule.TILED:
+        return lambda y: values.solve_chunks(
+            Chunks.on_demand(partial(grid.sites_from, y), y.raw), system.intervals(), grid.order
+        )
+    solve = values.solver(system, grid.order, schedule)
+    return lambda y: solve(y.raw, y.loader())
 
 
 class FullFit(NamedTuple):

@@ -9,7 +9,8 @@ from jaxspline._banded.arithmetic import reciprocal
 from jaxspline._banded.diagnostics import diagnoser
 from jaxspline._banded.system import Schedule
 from jaxspline._batching.program import Plan
-from jaxspline._series.grid import Design, Grid, Observations
+from jaxspline._series.grid import Design, Grid
+from jaxspline._series.observations import Observations
 from jaxspline._series.polynomials import taylor
 from jaxspline._settings import Solver
 from jaxspline._status import Status
@@ -18,20 +19,25 @@ from jaxspline._status import Status
 class Smoother:
     """A design at its lam, ready for any y."""
 
-    def __init__(self, solver: Solver, plan: Plan, design: Design, missing: Array | None) -> None:
+    def __init__(
+        self,
+        solver: Solver,
+        plan: Plan,
+        design: Design,
+        missing: Array | None,
+        one_sweep: bool = False,
+    ) -> None:
         assert design.log_lam is not None
-        self.grid = grid = Grid(plan, design, missing, solver.order)
+        self.schedule = solver.schedule(plan, design.x, one_sweep)
+        in_parts = self.schedule is Schedule.TILED
+        self.grid = grid = Grid(plan, design, missing, solver.order, in_parts)
         self.valid = ~jnp.isnan(design.log_lam)
         self.log_lam = design.log_lam + (grid.log_mean_weight() if solver.per_weight else 0)
         self.system, self.unit = grid.system(self.log_lam)
-        self.schedule = solver.schedule(plan, design.x)
-        self.differentiated = plan.differentiated
 
     def diagnoser(self, *, likelihood: bool, curve: bool) -> Callable[[Array], tuple]:
-        schedule = self.schedule
-        if schedule is Schedule.SHARED and self.differentiated:
-            schedule = Schedule.LANES  # derivatives run inside the tiles: nothing to set aside
-        return diagnoser(self.system, self.grid.order, schedule, likelihood=likelihood, curve=curve)
+        order = self.grid.order
+        return diagnoser(self.system, order, self.schedule, likelihood=likelihood, curve=curve)
 
     def status(self, y: Observations, result: Array) -> Array:
         grid = self.grid
@@ -63,4 +69,4 @@ class Smoother:
 
         # On an even grid, rounding also drifts in step over the n / df sites being averaged.
         drifts = eps * grid.count > 2e-3 * influence.leverage.sum()
-        return disagree | (drifts & (self.schedule is not Schedule.CHUNKED))
+        return disagree | (drifts & (not self.schedule.has_chunks))

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxspline._series import scores
-from jaxspline._series.grid import Grid, Observations
+from jaxspline._series.grid import Grid
+from jaxspline._series.observations import Observations
 from jaxspline._series.smoother import Smoother
 
 
