@@ -1,5 +1,6 @@
 """Data, timing and tables for the benchmarks. Run each as `python -m benchmarks.NAME`."""
 
+import math
 import os
 import platform
 import time
@@ -29,6 +30,17 @@ def best_seconds(call, budget=1.0):
     while len(times) < 3 or sum(times) < budget:
         times.append(seconds(call))
     return min(times)
+
+
+def best_seconds_in_turn(calls, rounds=3, budget=0.3):
+    """The best time of each call. They take turns, so that a slow spell hits them all alike."""
+    best = [math.inf] * len(calls)
+    for _ in range(rounds):
+        for k, call in enumerate(calls):
+            deadline = time.perf_counter() + budget
+            while time.perf_counter() < deadline:
+                best[k] = min(best[k], seconds(call))
+    return best
 
 
 def jitted(function, *arrays):
