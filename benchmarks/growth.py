@@ -3,7 +3,6 @@
 Memory is XLA's own count for the compiled program: arguments, results and scratch space.
 """
 
-import time
 from functools import partial
 from itertools import pairwise
 
@@ -11,7 +10,7 @@ import jax
 import numpy as np
 
 import jaxspline as js
-from benchmarks.common import best_seconds_in_turn, heading, noisy_sines, row
+from benchmarks.common import best_seconds_in_turn, cold_seconds, heading, noisy_sines, row
 
 LENGTHS = [10**k for k in range(3, 8)]
 COUNTS = [10**k for k in range(3, 7)]
@@ -56,13 +55,8 @@ def growth_in_series():
 
 
 def compile_seconds(task, n):
-    times = []
-    for _ in range(3):
-        jax.clear_caches()
-        start = time.perf_counter()
-        compile_for(task, [jax.ShapeDtypeStruct((n,), np.float64)] * 2)
-        times.append(time.perf_counter() - start)
-    return min(times)
+    shapes = [jax.ShapeDtypeStruct((n,), np.float64)] * 2
+    return min(cold_seconds(partial(compile_for, task, shapes)) for _ in range(3))
 
 
 def compile_times():

@@ -16,11 +16,11 @@ class Column:
     part: Callable[[Array, int], Array]
 
 
-def elementwise(function: Callable[..., Array], *columns: Column | None) -> Column:
-    """`function` at each site. It is passed None for a column that is None."""
+def elementwise(function: Callable[..., Array], *columns: Column) -> Column:
+    """`function` at each site."""
     return Column(
-        function(*(column and column.whole for column in columns)),
-        lambda start, size: function(*(column and column.part(start, size) for column in columns)),
+        function(*(column.whole for column in columns)),
+        lambda start, size: function(*(column.part(start, size) for column in columns)),
     )
 
 

@@ -40,11 +40,13 @@ class Grid:
         self._summarise = partial(summarise, plan, in_parts=in_parts)
         self.ordering = Ordering.of(design.x) if plan.ordering is None else plan.ordering
         x, weights, missing = self.ordering.sort(design.x, design.weights, missing)
-        self.located = jnp.isfinite(x.whole)
+        located = elementwise(jnp.isfinite, x)
+        present = located if missing is None else elementwise(lambda a, b: a & ~b, located, missing)
+        self.located = located.whole
         self.x = jnp.where(self.located, x.whole, 0)
         self.valid = jnp.bool(True)
         self._gaps = pairwise(_gap, x)
-        self._weights = self._scale_weights(weights, elementwise(_is_present, x, missing))
+        self._weights = self._scale_weights(weights, present)
         self.gaps, self.weights = self._gaps.whole, self._weights.whole
         self.observed = self.weights > 0
         self._scale_roughness(design.roughness)
@@ -197,10 +199,6 @@ class Grid:
 def _gap(x: Array, following: Array) -> Array:
     known = jnp.isfinite(x) & jnp.isfinite(following)
     return jnp.where(known, following, 0) - jnp.where(known, x, 0)
-
-
-def _is_present(x: Array, missing: Array | None) -> Array:
-    return jnp.isfinite(x) if missing is None else jnp.isfinite(x) & ~missing
 
 
 def _is_scale(value: Array) -> Array:

@@ -40,4 +40,4 @@ class Observations(NamedTuple):
 
     @property
     def force(self) -> Array:
-        return self.weights * self.standard
+        return self.loader()(self.weights, self.raw)

@@ -27,9 +27,8 @@ def scores(spline: js.Spline, x: AnyArray, weights: AnyArray, as_r: bool) -> tup
         return spline.gcv.mean(), spline.cv.mean()
     present, columns = ~jnp.isnan(x), len(spline.df)
     n = present.sum().astype(spline.df.dtype)
-    errors = jnp.where(present, spline.residuals, 0) * weights.astype(
-        n.dtype
-    )  # R divides by w, not by its root
+    # R divides by w, not by its root.
+    errors = jnp.where(present, spline.residuals, 0) * weights.astype(n.dtype)
     gcv = n * jnp.sum(errors**2) / (columns * (n - spline.df[0])) ** 2
     return gcv, jnp.sum((errors / (1 - spline.leverage)) ** 2) / n
 
