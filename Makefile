@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo test test-slow lint docs notebooks check-notebooks check-package bench
+.PHONY: demo test test-slow lint docs notebooks check-notebooks check-package bench gpu-counts gpu-check
 
 demo: $(VENV)/has-demo
 	$(BIN)/python examples/demo.py build/txhousing.png
@@ -32,7 +32,14 @@ check-package: $(VENV)/has-docs
 	$(BIN)/python tools/check_package.py
 
 bench: $(VENV)/has-bench
-	for name in speed growth searches accuracy; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in first_calls speed applications growth searches accuracy; do $(BIN)/python -m benchmarks.$$name || exit; done
+
+# This installs a CUDA plugin, so give it a VENV of its own.
+gpu-counts: $(VENV)/has-gpu-compiler
+	$(BIN)/python -m benchmarks.gpu_counts
+
+gpu-check: $(VENV)/has-scipy
+	$(BIN)/python -m benchmarks.gpu_check
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -1,24 +1,20 @@
 """The front door: `fit`, `smooth` and `gcv`."""
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Sequence
 from typing import Any, Literal
 
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxspline._inputs import arrays, options
-from jaxspline._inputs.buckets import call_padded
-from jaxspline._inputs.data import Data, read_data
-from jaxspline._inputs.options import Request
-from jaxspline._inputs.reports import report
-from jaxspline._pipeline import run_kernel
-from jaxspline._series import kernels
-from jaxspline._settings import Solver
-from jaxspline._spline import Spline, build_spline
+from jaxspline import _calls
+from jaxspline._inputs.problem import Arguments
+from jaxspline._losses import Loss
+from jaxspline._piecewise import Extrapolation
+from jaxspline._pins import Pin
+from jaxspline._spline import Spline
 
 Criterion = Literal["gcv", "cv", "reml", "mse"]
-Method = Literal["auto", "sequential", "parallel"]
+Method = Literal["auto", "sequential", "parallel", "fused"]
 
 
 def fit(
@@ -31,7 +27,7 @@ def fit(
     lam: ArrayLike | None = None,
     p: ArrayLike | None = None,
     df: ArrayLike | None = None,
-    period: ArrayLike | None = None,
+    period: Any = None,
     response: ArrayLike = 0.5,
     criterion: Criterion = "gcv",
     noise_variance: ArrayLike | None = None,
@@ -40,6 +36,11 @@ def fit(
     pooled: bool = False,
     roughness: ArrayLike | None = None,
     method: Method = "auto",
+    loss: Loss | Literal["huber", "bisquare"] | None = None,
+    cycle: Any = None,
+    pins: Sequence[Pin] = (),
+    leave_out: int = 0,
+    workers: int | None = None,
 ) -> Spline:
     """Fit the f that minimises sum(w (y - f(x))^2) + lam * integral((D^m f)^2), for each series.
 
@@ -65,7 +66,8 @@ def fit(
         p: MATLAB's parameter, from 0 to 1: `lam = (1 - p) / p`.
         df: The trace of the hat matrix, from m to the number of distinct observed sites.
         period: The period, in units of x, of the wave that keeps the share `response` of its
-            amplitude. At least twice the mean spacing.
+            amplitude. At least twice the mean spacing. With times it may be a duration, or a
+            string such as `"10D"`.
         response: See `period`.
         criterion: Generalised cross-validation, leave-one-out cross-validation, restricted
             likelihood, or predicted mean squared error.
@@ -74,16 +76,21 @@ def fit(
         init: The lam at which a local search starts.
         pooled: Choose one lam for the whole batch.
         roughness: Positive factors on lam, for the n - 1 intervals between sorted sites.
-        method: `"sequential"` or `"parallel"` sweeps. `"auto"` picks by platform and shape.
+        method: `"sequential"` or `"parallel"` sweeps, or `"fused"` GPU kernels. `"auto"` picks one
+            of the first two, by platform and shape.
+        loss: In place of squared error: a `Huber`, `Bisquare` or `Expectile`, or the name of one of
+            the first two.
+        cycle: x is taken modulo this length or duration, and the curve joins up with all its
+            derivatives. Only constants then go unpenalised.
+        pins: Values and slopes that the curve takes exactly: see `Pin`.
+        leave_out: With `criterion="cv"`, each point is predicted without this many rows on each
+            side of it too. It is the remedy for correlated noise.
+        workers: The most threads that a plain call on a CPU may use; by default, one for each core.
 
     Returns:
         The curves, with their statistics and a status for each series.
     """
-    data = read_data(x, y, weights, roughness, axis)
-    solver = options.read_solver(degree, method, per_weight=period is not None)
-    asked = Request(lam, p, df, period, response, criterion, noise_variance, search, init, pooled)
-    outcome, status = _run(kernels.full_fit, solver, data, asked)
-    return build_spline(solver, data, outcome, status)
+    return _calls.fit(Arguments(**locals()))
 
 
 def smooth(
@@ -91,13 +98,16 @@ def smooth(
     y: ArrayLike,
     *,
     nu: int = 0,
+    at: ArrayLike | None = None,
+    extrapolate: Extrapolation = "natural",
+    max_gap: Any = None,
     weights: ArrayLike | None = None,
     degree: int = 3,
     axis: int = -1,
     lam: ArrayLike | None = None,
     p: ArrayLike | None = None,
     df: ArrayLike | None = None,
-    period: ArrayLike | None = None,
+    period: Any = None,
     response: ArrayLike = 0.5,
     criterion: Criterion = "gcv",
     noise_variance: ArrayLike | None = None,
@@ -106,21 +116,26 @@ def smooth(
     pooled: bool = False,
     roughness: ArrayLike | None = None,
     method: Method = "auto",
+    loss: Loss | Literal["huber", "bisquare"] | None = None,
+    cycle: Any = None,
+    pins: Sequence[Pin] = (),
+    leave_out: int = 0,
+    workers: int | None = None,
 ) -> Array:
-    """The spline of `fit`, or its derivative `nu`, at x alone: an array shaped like `y`.
+    """The spline of `fit`, or its derivative `nu`, at x or at other points, as an array.
 
-    It takes all the options of `fit`. For `nu = 0` it is faster, in its gradients too, and needs
-    less memory, so it is the call for large batches and for models.
+    It takes all the options of `fit`. For `nu` below m it is faster, in its gradients too, and
+    needs less memory, so it is the call for large batches and for models.
+
+    `at` gives the points, as `Spline.__call__` takes them, and changes neither the fit nor lam.
+    Without it the result is shaped like `y`. `extrapolate` and `max_gap` are as in that method.
 
     >>> smooth([0, 1, 2, 3], [1.0, 3.0, float("nan"), 7.0], p=0.9).round(3).tolist()
     [1.0, 3.0, 5.0, 7.0]
     """
-    nu, data = options.whole_number(nu, "nu"), read_data(x, y, weights, roughness, axis)
-    solver = options.read_solver(degree, method, per_weight=period is not None)
-    kernel = kernels.fitted_values if nu == 0 else kernels.DerivativeAtSites(nu)
-    asked = Request(lam, p, df, period, response, criterion, noise_variance, search, init, pooled)
-    values, _ = _run(kernel, solver, data, asked)
-    return arrays.to_device(arrays.move_axis(values, -1, data.axis))
+    given = dict(locals())
+    output = {name: given.pop(name) for name in ("nu", "at", "extrapolate", "max_gap")}
+    return _calls.smooth(Arguments(**given), **output)
 
 
 def gcv(
@@ -134,6 +149,7 @@ def gcv(
     axis: int = -1,
     roughness: ArrayLike | None = None,
     method: Method = "auto",
+    workers: int | None = None,
 ) -> Array:
     """The score n sum(w r^2) / (n - df)^2 of each series, at `lam` or `p`, or else at its minimum.
 
@@ -142,13 +158,4 @@ def gcv(
     >>> round(float(gcv([0, 1, 2, 3], [0.0, 1.0, 0.0, 1.0], p=0.0)), 4)
     0.8
     """
-    data, solver = read_data(x, y, weights, roughness, axis), options.read_solver(degree, method)
-    return arrays.to_device(_run(kernels.gcv_score, solver, data, Request(lam, p))[0])
-
-
-def _run(kernel: Callable[..., Any], solver: Solver, data: Data, asked: Request) -> tuple[Any, Any]:
-    smoothness, choice = options.read_smoothness(data, solver.order, asked)
-    compiled = partial(run_kernel, kernel, solver, choice)
-    result, status = call_padded(compiled, data.design, data.y, smoothness)
-    report(status, data, smoothness, solver.order, returned=kernel is kernels.full_fit)
-    return result, status
+    return _calls.gcv(Arguments(**locals()))

@@ -1,14 +1,19 @@
 """The Gini coefficient and the Lorenz curve."""
 
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
+from jaxspline._batching import host
 from jaxspline._batching.primitive import per_series
-from jaxspline._batching.program import Sweeps
 from jaxspline._inputs import arrays
 from jaxspline._inputs.data import read_values
+from jaxspline._plan import Task, Work
 
 
 def gini(values: ArrayLike, *, weights: ArrayLike | None = None, axis: int = -1) -> Array:
@@ -21,7 +26,7 @@ def gini(values: ArrayLike, *, weights: ArrayLike | None = None, axis: int = -1)
     >>> round(float(gini([0.2, 0.4, 0.75, 0.95, 1.2, 2.5])), 4)
     0.3917
     """
-    return _gini(*read_values(values, weights, axis)[:2])
+    return _run(_gini_of_series, values, weights, axis)
 
 
 def lorenz(
@@ -35,8 +40,7 @@ def lorenz(
     >>> population.tolist(), total.tolist()
     ([0.0, 0.5, 1.0], [0.0, 0.25, 1.0])
     """
-    checked, weights, axis = read_values(values, weights, axis)
-    population, total = (arrays.move_axis(a, -1, axis) for a in _lorenz(checked, weights))
+    population, total = _run(_lorenz_of_series, values, weights, axis)
     return population, total
 
 
@@ -46,7 +50,8 @@ def _ranked(values: Array, weights: Array | None) -> tuple[Array, Array, Array, 
     skipped = jnp.isnan(values)
     bad = jnp.isinf(values) | (weights < 0) | jnp.isinf(weights) | jnp.isnan(weights) & ~skipped
     values, weights = (jnp.where(skipped | bad, 0, array) for array in (values, weights))
-    keys = lax.stop_gradient(jnp.where(weights > 0, values, jnp.inf))
+    # A value of weight 0 keeps its rank, which the gradient in that weight needs.
+    keys = lax.stop_gradient(jnp.where(skipped | bad, jnp.inf, values))
     keys, values, weights = lax.sort((keys, values, weights), num_keys=1)
     shares = weights / _nonzero(weights.sum())
     mean = jnp.sum(shares * values)
@@ -64,7 +69,8 @@ def _gini_of_series(values: Array, weights: Array | None) -> Array:
     # Ranking ties alike gives them one gradient. The ranks sum to 0, so any value may be taken off,
     # and taking off the least makes equal values give exactly 0.
     ranks = below + up_to - cumulative[-1]
-    return jnp.where(valid, jnp.sum(shares * ranks * (values - values[0])), jnp.nan)
+    least = values[(shares > 0).argmax()]
+    return jnp.where(valid, jnp.sum(shares * ranks * (values - least)), jnp.nan)
 
 
 def _lorenz_of_series(values: Array, weights: Array | None) -> list[Array]:
@@ -73,11 +79,22 @@ def _lorenz_of_series(values: Array, weights: Array | None) -> list[Array]:
     return [jnp.where(valid, curve / _nonzero(curve[-1]), jnp.nan) for curve in curves]
 
 
-@jax.jit
-def _gini(values: Array, weights: Array | None) -> Array:
-    return per_series(lambda *_: _gini_of_series, None, values, weights, sweeps=Sweeps.NONE)
+def _run(kernel: Callable[..., Any], values: Any, weights: Any, axis: Any) -> Any:
+    values, weights, axis = read_values(values, weights, axis)
+    if host.is_on_host(values, weights):
+        extra = host.padding(values)
+        results = host.call(_each, kernel, host.pad(values, extra), host.pad(weights, extra, 0))
+        results = host.trim(results, values.ndim - 1, extra)
+    else:
+        results = _each(kernel, values, weights)
+    moved = jax.tree.map(
+        lambda a: a if a.ndim < values.ndim else arrays.move_axis(a, -1, axis), results
+    )
+    return arrays.to_device(moved)
 
 
-@jax.jit
-def _lorenz(values: Array, weights: Array | None) -> list[Array]:
-    return per_series(lambda *_: _lorenz_of_series, None, values, weights, sweeps=Sweeps.NONE)
+@partial(jax.jit, static_argnums=0)
+def _each(kernel: Callable[..., Any], values: Array, weights: Array | None) -> Any:
+    return per_series(
+        lambda _, __, *series: kernel(*series), Task(Work.READ), None, values, weights
+    )

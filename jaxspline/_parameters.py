@@ -1,8 +1,5 @@
 """Conversions between the ways of stating smoothness."""
 
-import math
-from fractions import Fraction
-from functools import cache
 from typing import Any
 
 import jax
@@ -12,9 +9,9 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxspline._inputs import arrays, options
-from jaxspline._inputs.options import log_of, odds_against
-
-_SHORTEST_PERIOD = 2 * (1 - 1e-5)  # spacings, allowing for rounding; a shorter wave is an alias
+from jaxspline._inputs.units import SECONDS
+from jaxspline._logs import exp_of, log_of, odds_against
+from jaxspline._series.period import SHORTEST_PERIOD, log_damping, log_lam_on_grid
 
 
 def lam_from_p(p: ArrayLike) -> Array:
@@ -52,13 +49,13 @@ def lam_from_period(
     672.8
     """
     length, share, step = _promoted(
-        options.read_length(period, "period"),
+        SECONDS.length(period, "period"),
         options.read_share(response, "response"),
-        options.read_length(spacing, "spacing"),
+        SECONDS.length(spacing, "spacing"),
     )
     ratio = length / step
-    arrays.refuse(ratio, lambda v: v < _SHORTEST_PERIOD, "period / spacing must be at least 2")
-    log_lam = log_lam_from_period(length, share, step, options.read_order(degree))
+    arrays.refuse(ratio, lambda v: v < SHORTEST_PERIOD, "period / spacing must be at least 2")
+    log_lam = log_lam_on_grid(length, share, step, options.read_order(degree))
     return _result(exp_of(log_lam), period, response, spacing)
 
 
@@ -75,55 +72,13 @@ def frequency_response(
     cycles, stiffness, step = _promoted(
         arrays.as_floats(frequency, "frequency"),
         options.read_lam(lam),
-        options.read_length(spacing, "spacing"),
+        SECONDS.length(spacing, "spacing"),
     )
     xp = arrays.namespace(cycles)
-    log_damping = _log_damping(cycles * step, step, options.read_order(degree))
-    passes = log_damping == -np.inf  # a constant passes whatever lam is
-    log_odds = xp.where(passes, -np.inf, log_of(stiffness) + xp.where(passes, 0, log_damping))
+    damping = log_damping(cycles * step, step, options.read_order(degree))
+    passes = damping == -np.inf  # a constant passes whatever lam is
+    log_odds = xp.where(passes, -np.inf, log_of(stiffness) + xp.where(passes, 0, damping))
     return _result(1 / (1 + exp_of(log_odds)), frequency, lam, spacing)
-
-
-def log_lam_from_period(period: Any, response: Any, spacing: Any, order: int) -> Any:
-    """NaN for a period that the grid cannot carry."""
-    xp = arrays.namespace(period, response, spacing)
-    log_odds = log_of(odds_against(response))
-    log_damping = _log_damping(spacing / period, spacing, order)
-    log_lam = xp.where(
-        xp.isinf(log_odds), log_odds, xp.nan_to_num(log_odds, nan=np.nan) - log_damping
-    )
-    return xp.where(period >= _SHORTEST_PERIOD * spacing, log_lam, np.nan)
-
-
-def exp_of(log_lam: Any) -> Any:
-    """exp, with a gradient of 0 where it is infinite or NaN."""
-    xp = arrays.namespace(log_lam)
-    fits = log_lam < math.log(np.finfo(log_lam.dtype).max) - 1e-3
-    beyond = xp.where(xp.isnan(log_lam), log_lam, np.inf)
-    return xp.where(fits, xp.exp(xp.where(fits, log_lam, 0)), beyond)
-
-
-def _log_damping(cycles_per_site: Any, spacing: Any, order: int) -> Any:
-    """A wave keeps the share 1 / (1 + lam * damping)."""
-    xp, angle = arrays.namespace(cycles_per_site), 2 * math.pi * cycles_per_site
-    centre, *sides = _b_spline_at_integers(2 * order - 1)
-    symbol = centre + sum(2 * value * xp.cos(k * angle) for k, value in enumerate(sides, 1))
-    log_chord = log_of(abs(2 * xp.sin(angle / 2)))
-    return 2 * order * log_chord - (2 * order - 1) * log_of(spacing) - xp.log(symbol)
-
-
-@cache
-def _b_spline_at_integers(degree: int) -> list[float]:
-    """The centred B-spline at 0, 1, ..., from its truncated powers."""
-    half = (degree + 1) // 2
-
-    def value(k: int) -> Fraction:
-        terms = [
-            (-1) ** j * math.comb(degree + 1, j) * (half - k - j) ** degree for j in range(half - k)
-        ]
-        return Fraction(sum(terms), math.factorial(degree))
-
-    return [float(value(k)) for k in range(half)]
 
 
 def _promoted(*numbers: Any) -> list[Any]:

@@ -1,24 +1,31 @@
 """Piecewise polynomials: a spline's curve, its derivatives and its antiderivatives."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, Literal
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from jaxspline import _stored
+from jaxspline._batching import host
 from jaxspline._batching.primitive import per_series
-from jaxspline._batching.program import Sweeps
-from jaxspline._extras import require
-from jaxspline._inputs import arrays, coordinates, options
-from jaxspline._inputs.points import Frame, Points, read_points
-from jaxspline._series import polynomials
-from jaxspline._series.polynomials import Pieces
+from jaxspline._curves import extremes
+from jaxspline._curves import pieces as kernels
+from jaxspline._curves.export import to_ppoly
+from jaxspline._curves.pieces import Pieces
+from jaxspline._inputs import arrays, options
+from jaxspline._inputs.arrays import AnyArray, in_own_precision
+from jaxspline._inputs.frame import Frame, Points
+from jaxspline._inputs.shapes import for_each_series
+from jaxspline._inputs.units import Units
+from jaxspline._plan import Plan, Task, Work
 
 Extrapolation = Literal["natural", "polynomial", "nan"]
+_FIRST_ROOTS = 16  # how many are looked for before their number is known
 
 
 @jax.tree_util.register_dataclass
@@ -35,7 +42,10 @@ class PiecewisePolynomial:
         """The degree of each piece."""
         return len(self._pieces.derivatives) - 1
 
-    def __call__(self, t: ArrayLike, nu: int = 0, extrapolate: Extrapolation = "natural") -> Array:
+    @in_own_precision
+    def __call__(
+        self, t: ArrayLike, nu: int = 0, extrapolate: Extrapolation = "natural", max_gap: Any = None
+    ) -> Array:
         """Derivative `nu` at `t`. At a knot, a derivative that jumps has its value from the right.
 
         Args:
@@ -44,102 +54,209 @@ class PiecewisePolynomial:
             nu: The order of the derivative.
             extrapolate: Beyond the observed sites, `"natural"` gives the true spline, a polynomial
                 of degree m - 1. `"polynomial"` continues the end pieces, and `"nan"` gives NaN.
+                A curve on a cycle has no ends.
+            max_gap: A length or a duration. The result is NaN strictly inside any longer interval
+                between observed sites.
         """
-        nu, points = options.whole_number(nu, "nu"), self._points(t)
-        values = _evaluate(
-            self._pieces, points.parts, self._frame.origin, nu, self._tail, _mode(extrapolate)
-        )
-        return points.shaped(values)
+        nu, mode = options.whole_number(nu, "nu"), options.read_extrapolation(extrapolate)
+        points, extra = self._points(t)
+        if max_gap is not None:
+            if self._pieces.observed is None:
+                raise ValueError(
+                    "max_gap needs the observed sites, which this curve was stored without"
+                )
+            max_gap = self._for_each(self._frame.units.length(max_gap, "max_gap"), "max_gap")
+        values = self._run(kernels.evaluate, (nu, self._tail, mode), points.local, max_gap)
+        return arrays.to_device(points.shaped(host.trim(values, len(self._batch), extra)))
 
+    @in_own_precision
     def derivative(self, nu: int = 1) -> "PiecewisePolynomial":
         """Derivative `nu`, as a curve."""
-        nu, pieces = options.whole_number(nu, "nu"), self._pieces
-        kept = pieces.derivatives[nu:] or (jnp.zeros_like(pieces.derivatives[0]),)
-        derivatives = tuple(polynomials.per_unit(a, pieces.unit[..., None], nu) for a in kept)
-        return replace(
-            self, _pieces=pieces._replace(derivatives=derivatives), _tail=self._tail - nu
-        )
+        nu = options.whole_number(nu, "nu")
+        return self._transformed(kernels.derivative, (nu,), self._tail - nu) if nu else self
 
+    @in_own_precision
     def antiderivative(self, nu: int = 1) -> "PiecewisePolynomial":
         """The integral from the first observed site, taken `nu` times."""
         curve = self
         for _ in range(options.whole_number(nu, "nu")):
-            pieces = curve._pieces._replace(derivatives=_antiderivative(curve._pieces))
-            curve = replace(curve, _pieces=pieces, _tail=max(curve._tail, 0) + 1)
+            curve = curve._transformed(kernels.antiderivative, (), max(curve._tail, 0) + 1)
         return curve
 
+    @in_own_precision
     def integrate(
         self, a: ArrayLike, b: ArrayLike, extrapolate: Extrapolation = "natural"
     ) -> Array:
         """The integral from `a` to `b`. Each is a scalar, or they have one shape, as `t` has."""
-        primitive = self.antiderivative()
-        limits = [arrays.as_array(limit, "a limit", temporal=True) for limit in (a, b)]
+        limits = [self._frame.units.points(limit, "a limit") for limit in (a, b)]
         shape = np.broadcast_shapes(*(limit.shape for limit in limits))
-        a, b = (arrays.namespace(limit).broadcast_to(limit, shape) for limit in limits)
-        return primitive(b, 0, extrapolate) - primitive(a, 0, extrapolate)
+        primitive = self.antiderivative()
+        bare = replace(primitive, _frame=replace(self._frame, units=Units(self._frame.units.kind)))
+        lower, upper = (
+            arrays.on_host(bare(arrays.namespace(limit).broadcast_to(limit, shape), 0, extrapolate))
+            for limit in limits
+        )
+        return arrays.to_device(upper - lower)
 
+    @in_own_precision
+    def roots(self, value: ArrayLike = 0.0, *, nu: int = 0, size: int | None = None) -> Any:
+        """The x at which derivative `nu` equals `value`, ascending, along the axis of the sites.
+
+        They lie within the observed range, or within one cycle from the first site. A touch, and a
+        jump across the value, count. A flat stretch at the value counts once, at its start. A
+        concrete fit on times answers in times.
+
+        Args:
+            value: One, or one for each series.
+            nu: The order of the derivative.
+            size: The length of the result. Fewer roots are padded with NaN, and of more only the
+                first are given. By default, the most that any series has; a traced call must
+                state it.
+        """
+        nu, value = (
+            options.whole_number(nu, "nu"),
+            self._for_each(arrays.as_floats(value, "value"), "value"),
+        )
+
+        def first(size: int) -> tuple[AnyArray, AnyArray]:
+            return self._run(extremes.roots, (nu, self._tail, size), value, work=Work.DIAGNOSE)
+
+        if size is not None:
+            places = first(options.whole_number(size, "size"))[0]
+        else:
+            places, count = first(_FIRST_ROOTS)
+            if arrays.is_traced(places):
+                raise TypeError("under jit, vmap or grad, roots needs size: how many to return")
+            most = int(count.max(initial=0))
+            places = (places if most <= _FIRST_ROOTS else first(1 << most.bit_length())[0])[
+                ..., :most
+            ]
+        places = self._frame.as_given(places)
+        return self._answer(arrays.move_axis(places, -1, self._frame.site_axis(places.ndim)))
+
+    def argmax(self, a: Any = None, b: Any = None, *, nu: int = 0) -> Any:
+        """The x at which derivative `nu` is largest, for each series.
+
+        It lies between `a` and `b`, each one place or one for each series. They default to the
+        ends of the observed range, or of one cycle. A concrete fit on times answers in times.
+        """
+        return self._peak(1, a, b, nu)
+
+    def argmin(self, a: Any = None, b: Any = None, *, nu: int = 0) -> Any:
+        """The x at which derivative `nu` is least; see `argmax`."""
+        return self._peak(-1, a, b, nu)
+
+    @in_own_precision
     def to_scipy(self, extrapolate: Extrapolation = "natural") -> Any:
         """The same curves as a `scipy.interpolate.PPoly`. They must share x, and be concrete.
 
         Natural ends are two more pieces, of length 0. Dates become seconds since 1970.
         """
-        interpolate, mode = require("scipy.interpolate", "scipy"), _mode(extrapolate)
+        mode, rank = options.read_extrapolation(extrapolate), len(self._batch)
+
+        def derivatives(t: np.ndarray) -> Any:
+            extra = host.padding(t, self._pieces.unit.size)
+            rows = self._run(kernels.scaled_derivatives, (self._tail, mode), host.pad(t, extra))
+            return host.trim(rows, rank, extra)
+
         pieces = jax.tree.map(np.asarray, self._pieces)
         origins = np.ravel(np.array(self._frame.origin, float).sum(axis=0))
-        knots = pieces.knots.reshape(-1, pieces.knots.shape[-1])
-        if (knots != knots[0]).any() or (origins != origins[0]).any():
-            raise ValueError("a PPoly has one set of breaks, but these series have different x")
-        breaks = np.unique(knots[0, pieces.first.min() : pieces.last.max() + 1])
-        if mode == "natural" or len(breaks) == 1:
-            breaks = np.concatenate([breaks[:1], breaks, breaks[-1:]])
+        axis = self._frame.site_axis(rank + 1) % (rank + 1)
+        return to_ppoly(pieces, origins, axis, self._tail, mode, derivatives)
 
-        starts, unit = breaks[:-1].reshape((1,) * pieces.unit.ndim + (-1,)), pieces.unit[..., None]
-        rows = np.array(_scaled_derivatives(self._pieces, starts, self._tail, mode), float)
-        if mode == "natural":
-            rows[max(self._tail, 0) :, ..., 0] = 0
-        for k in range(1, len(rows)):
-            rows[k:] /= k * unit.astype(float)
-        axis = self._frame.site_axis(unit.ndim) % unit.ndim
-        coefficients = np.moveaxis(rows[::-1], (0, -1), (axis, axis + 1))
-        return interpolate.PPoly(coefficients, breaks + origins[0], mode != "nan", axis)
+    @in_own_precision
+    def _peak(self, sign: int, a: Any, b: Any, nu: Any) -> Any:
+        def limit(given: Any, name: str) -> AnyArray:
+            place = for_each_series(self._frame.units.points(given, name), name, self._batch)
+            return self._frame.localised(place[..., None])[..., 0]
 
-    def _points(self, t: ArrayLike) -> Points:
-        return read_points(t, self._frame, self._pieces.unit)
+        nu = options.whole_number(nu, "nu")
+        a, b = (None if v is None else limit(v, k) for k, v in (("a", a), ("b", b)))
+        if a is not None and b is not None:
+            arrays.refuse(b - a, lambda width: width < 0, "b - a must not be negative")
+        if self._pieces.trend and (a is not None or b is not None):
+            raise ValueError("the integral of a cycle does not repeat, so it takes neither a nor b")
+        place = self._run(extremes.peak, (nu, self._tail, sign), a, b, work=Work.DIAGNOSE)
+        return self._answer(self._frame.as_given(place[..., None])[..., 0])
+
+    def _answer(self, places: AnyArray) -> Any:
+        if arrays.is_temporal(places):
+            return self._frame.units.in_calendar(places)[()]
+        return arrays.to_device(places)
+
+    def _derivatives(self, t: ArrayLike) -> list[AnyArray]:
+        """All of them at `t`, from one kernel. They stay on the host if they can."""
+        points, extra = self._points(t)
+        rows = self._run(kernels.derivatives, (self._tail,), points.local)
+        return [points.shaped(row) for row in host.trim(rows, len(self._batch), extra)]
+
+    @property
+    def _batch(self) -> tuple[int, ...]:
+        return self._pieces.unit.shape
+
+    @property
+    def _dtype(self) -> np.dtype:
+        return self._pieces.unit.dtype
+
+    def _for_each(self, value: AnyArray, name: str) -> AnyArray:
+        return for_each_series(value, name, self._batch).astype(self._dtype)
+
+    def _points(self, t: ArrayLike) -> tuple[Points, int]:
+        """On the host they are padded, by the number that comes with them."""
+        points = self._frame.points(t, "t", self._batch)
+        is_plain = host.is_on_host(points.local, self._padded[0])
+        extra = host.padding(points.local, self._pieces.unit.size) if is_plain else 0
+        return points._replace(local=host.pad(points.local, extra)), extra
+
+    @cached_property
+    def _padded(self) -> tuple[Pieces, int]:
+        """The pieces as a plain call takes them: padded, and with shared knots only once."""
+        pieces = jax.tree.map(arrays.on_host, self._pieces)
+        if not host.is_on_host(pieces):
+            return self._pieces, 0
+        extra, knots = host.padding(pieces.knots), arrays.shared_once(pieces.knots)
+        return pieces._replace(
+            knots=host.pad(knots, extra, knots[..., -1:]),
+            derivatives=tuple(host.pad(derivative, extra, 0) for derivative in pieces.derivatives),
+            observed=host.pad(pieces.observed, extra, False),
+        ), extra
+
+    def _run(
+        self, kernel: Callable[..., Any], static: tuple, *extras: Any, work: Work = Work.READ
+    ) -> Any:
+        """`kernel(*static, plan, pieces, *extras)` for each series."""
+        arguments = kernel, static, work, self._padded[0], extras
+        return host.call(_each, *arguments) if host.is_on_host(arguments[3:]) else _each(*arguments)
+
+    def _transformed(self, kernel: Callable[..., Any], static: tuple, tail: int) -> Any:
+        pieces = host.trim(self._run(kernel, static), len(self._batch), self._padded[1])
+        return replace(self, _pieces=arrays.to_device(pieces), _tail=tail)
 
     def __repr__(self) -> str:
         batch = getattr(self._pieces.unit, "shape", None)
         return f"PiecewisePolynomial(degree={self.degree}, batch={batch})"
 
+    def __getstate__(self) -> dict[str, Any]:
+        frame = self._frame
+        state = {"pieces": self._pieces._asdict(), "origin": frame.origin, "axis": frame.axis}
+        return _stored.packed(state | {"units": frame.units._asdict(), "tail": self._tail})
 
-def _mode(extrapolate: Any) -> str:
-    return options.one_of(extrapolate, "extrapolate", ("natural", "polynomial", "nan"))
-
-
-@partial(jax.jit, static_argnums=(3, 4, 5))
-def _evaluate(
-    pieces: Pieces, t: coordinates.Parts, origin: coordinates.Parts, nu: int, tail: int, mode: str
-) -> Array:
-    def at(local: Array, pieces: Pieces) -> Array:
-        return polynomials.per_unit(
-            polynomials.evaluate(pieces, local, nu, tail, mode), pieces.unit, nu
-        )
-
-    local = coordinates.difference(t, [part[..., None] for part in origin])
-    return per_series(lambda *_: at, None, local, pieces, sweeps=Sweeps.NONE)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = _stored.on_device(_stored.unpacked(state, _stored.format1.curve))
+        frame = Frame(state["origin"], state["axis"], Units(**state["units"]))
+        vars(self).update(_pieces=Pieces(**state["pieces"]), _frame=frame, _tail=state["tail"])
 
 
-@partial(jax.jit, static_argnums=(2, 3))
-def _scaled_derivatives(pieces: Pieces, local: Array, tail: int, mode: str) -> list[Array]:
-    def at(local: Array, pieces: Pieces) -> list[Array]:
-        orders = range(len(pieces.derivatives))
-        return [polynomials.evaluate(pieces, local, nu, tail, mode) for nu in orders]
-
-    return per_series(lambda *_: at, None, local, pieces, sweeps=Sweeps.NONE)
+_stored.exportable(PiecewisePolynomial)
+_stored.exportable(Pieces)
+_stored.exportable(Frame, lambda axis, units: (axis, Units(*units)))
 
 
-@jax.jit
-def _antiderivative(pieces: Pieces) -> tuple[Array, ...]:
-    def integrate(knots: Array, pieces: Pieces) -> tuple[Array, ...]:
-        return polynomials.antiderivative(pieces)
+@partial(jax.jit, static_argnums=(0, 1, 2))
+def _each(
+    kernel: Callable[..., Any], static: tuple, work: Work, pieces: Pieces, extras: tuple
+) -> Any:
+    def run(plan: Plan, _: None, knots: Array, pieces: Pieces, *extras: Any) -> Any:
+        return kernel(*static, plan, pieces._replace(knots=knots), *extras)
 
-    return per_series(lambda *_: integrate, None, pieces.knots, pieces, sweeps=Sweeps.NONE)
+    return per_series(run, Task(work), None, pieces.knots, pieces._replace(knots=None), *extras)

@@ -1,6 +1,5 @@
-"""The compiled path of every fit: settle on lam, then run one kernel for each series."""
+"""The compiled path of every fit: settle on lam and the weights, then run one kernel per series."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -9,68 +8,95 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxspline._batching.primitive import per_series
-from jaxspline._inputs.options import Smoothness
-from jaxspline._parameters import exp_of, log_lam_from_period
-from jaxspline._selection.choose import Evidence, choose
+from jaxspline._model import Data, Design, Model
+from jaxspline._plan import Task, Work
+from jaxspline._selection.choose import choose
+from jaxspline._selection.reweighting import reweight
+from jaxspline._selection.searches import Found
 from jaxspline._series import kernels
-from jaxspline._series.grid import Design
-from jaxspline._settings import Choice, Solver
+from jaxspline._series.checks import unless_failed
+from jaxspline._series.kernels import Output
+from jaxspline._series.sites import place
 from jaxspline._status import Status
 
 
 class Outcome(NamedTuple):
-    """What a `Spline` holds beyond the kernel's result."""
+    """What a `Spline` holds beyond its data."""
 
-    fit: kernels.FullFit
-    knots: Array
-    lam: Array
-    log_lam: Array  # as the kernels take it
+    fit: kernels.Fit
+    weights: Array | None  # if a loss has changed them
     evaluations: Array
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
-def run_kernel(
-    kernel: Callable[..., Any],
-    solver: Solver,
-    choice: Choice | None,
-    design: Design,
-    y: Array,
-    smoothness: Smoothness,
-) -> tuple[Any, Array]:
-    """The kernel's result, and the status of each series."""
-    log_lam, search_status, evaluations = settle(solver, choice, design, y, smoothness)
-    result, status = per_series(partial(kernel, solver), design._replace(log_lam=log_lam), y)
-    status = jnp.where(status == Status.OK.value, search_status, status)
-    if kernel is not kernels.full_fit:
-        return result, status
-    lam = exp_of(result.statistics.log_lam) if smoothness.lam is None else smoothness.lam
-    knots = per_series(lambda *_: kernels.sorted_knots, None, design.x)
-    lam, evaluations = jnp.where(result.usable, lam, jnp.nan), jnp.zeros_like(status) + evaluations
-    return Outcome(result, knots, lam, log_lam, evaluations), status
+@partial(jax.jit, static_argnums=0)
+def fit(model: Model, data: Data) -> tuple[Outcome, Array]:
+    design, found = _settle(model, data)
+    task = _task(Work.DIAGNOSE, model)
+    result, status = per_series(kernels.full_fit, task, place(design), data.y, data.level)
+    evaluations = jnp.zeros_like(status) + (0 if found is None else found.evaluations)
+    weights = None if data.loss is None else design.weights
+    return Outcome(result, weights, evaluations), _with_search(status, found)
 
 
-@partial(jax.jit, static_argnums=(0, 1), inline=True)
-def settle(
-    solver: Solver, choice: Choice | None, design: Design, y: Array, smoothness: Smoothness
-) -> tuple[Array, Array | int, Array | int]:
-    """log lam, the status of the search for it, and how many evaluations that took."""
-    if choice is not None:
-        found = choose(solver, choice, Evidence(design, y, smoothness.target), smoothness.log_init)
-        status = jnp.where(found.at_bound, Status.AT_BOUND.value, Status.OK.value)
-        status = jnp.where(found.converged, status, Status.NOT_CONVERGED.value)
-        return found.log_lam, status.astype(jnp.int32), found.evaluations
-    if smoothness.period is None:
-        return smoothness.log_lam, Status.OK.value, 0
-    known = jnp.isfinite(design.x)
-    span = design.x.max(-1, where=known, initial=-jnp.inf) - design.x.min(
-        -1, where=known, initial=jnp.inf
+@partial(jax.jit, static_argnums=(0, 1))
+def smooth(model: Model, output: Output, data: Data) -> tuple[Array, Array]:
+    design, found = _settle(model, data)
+    operands = data.y, data.level, data.max_gap
+    if output.nu < model.order and output.extrapolate != "polynomial":
+        new_points = None if data.at is None else data.at.shape[-1]
+        kernel = partial(kernels.values_at_sites, output, new_points)
+        task = _task(Work.DIAGNOSE if output.nu else Work.SOLVE, model)
+        values, status = per_series(kernel, task, place(design, data.at), *operands)
+    else:
+        t = design.x if data.at is None else data.at
+        kernel, task = partial(kernels.values_on_curve, output), _task(Work.DIAGNOSE, model)
+        values, status = per_series(kernel, task, place(design), *operands, t)
+    return values, _with_search(status, found)
+
+
+@partial(jax.jit, static_argnums=0)
+def gcv(model: Model, data: Data) -> tuple[Array, Array]:
+    design, found = _settle(model, data)
+    score, status = per_series(
+        kernels.gcv_score, _task(Work.DIAGNOSE, model), place(design), data.y
     )
-    spacing = span / jnp.maximum(known.sum(-1) - 1, 1).astype(y.dtype)
-    spread = span > 0  # with all sites at one place lam does not matter
-    log_lam = log_lam_from_period(
-        jnp.where(spread, smoothness.period, 2),
-        smoothness.response,
-        jnp.where(spread, spacing, 1),
-        solver.order,
-    )
-    return log_lam, Status.OK.value, 0
+    return score, _with_search(status, found)
+
+
+@partial(jax.jit, static_argnums=0)
+def chosen_log_lam(model: Model, data: Data) -> Array:
+    return _settle(model, data)[0].log_lam
+
+
+def _task(work: Work, model: Model) -> Task:
+    return Task(work, model._replace(selection=None))
+
+
+def _settle(model: Model, data: Data) -> tuple[Design, Found | None]:
+    """The design with its lam and its final weights, and how the search for them ended."""
+    design, found = data.design, None
+    if model.selection is not None and (data.loss is None or model.selection.criterion == "df"):
+        found = choose(model, place(design), data.y)
+        design, model = _at(design, found.log_lam), model._replace(selection=None)
+    if data.loss is not None:
+        task, before = Task(Work.SEARCH, model), found
+        weights, found = per_series(reweight, task, place(design), data.y, data.loss)
+        design = _at(design, found.log_lam)._replace(weights=weights)
+        if before is not None:
+            found = before._replace(converged=before.converged & found.converged)
+    if model.leave_out:
+        enough = per_series(kernels.can_leave_out, _task(Work.READ, model), data.design, data.y)
+        name = "log_lam" if design.period is None else "period"
+        design = design._replace(**{name: jnp.where(enough, getattr(design, name), jnp.nan)})
+    return design, found
+
+
+def _at(design: Design, log_lam: Array) -> Design:
+    return design._replace(log_lam=log_lam, period=None, response=None, target=None, log_init=None)
+
+
+def _with_search(status: Array, found: Any) -> Array:
+    if found is None:
+        return status
+    status = unless_failed(status, ~found.converged, Status.NOT_CONVERGED)
+    return unless_failed(status, found.at_bound, Status.AT_BOUND)

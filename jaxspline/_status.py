@@ -13,9 +13,10 @@ class Status(enum.IntEnum):
     OK = 0
     """The fit is what was asked for."""
     AT_BOUND = 1
-    """The search ended at interpolation or at the polynomial. The fit is valid."""
+    """The search ended at interpolation or at the polynomial, or the observed sites are too sparse
+    for the `period`. The fit is valid."""
     NOT_CONVERGED = 2
-    """The search ran out of steps. The fit is the spline at the last lam it reached."""
+    """The search, or the reweighting, ran out of steps. The fit is the last one it reached."""
     TOO_FEW_POINTS = 3
     """Fewer than (degree + 1) / 2 distinct sites were observed. The fit is NaN."""
     INVALID_INPUT = 4

@@ -4,21 +4,53 @@
 arguments and is a Flax NNX module; Flax is imported when that name is first used.
 """
 
-from dataclasses import dataclass
+import json
+from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
+from jaxspline import _calls, _stored
 from jaxspline._extras import require
-from jaxspline._fit import smooth
-from jaxspline._inputs import arrays, options
-from jaxspline._parameters import exp_of
+from jaxspline._inputs import arrays
+from jaxspline._inputs.options import read_order
+from jaxspline._inputs.problem import Arguments
+from jaxspline._logs import exp_of, log_of
 
 __all__ = ["SplineSmoother"]  # and NNXSplineSmoother, which a star import must not ask for
+
+_OUTPUT = ("at", "extrapolate", "max_gap")
+_OPTIONS = (*_OUTPUT, "loss", "cycle", "pins", "method")
+
+
+class _Options:
+    """Options that are not learned, and so are static, although they may hold arrays."""
+
+    def __init__(self, **values: Any) -> None:
+        if unknown := values.keys() - set(_OPTIONS):
+            raise TypeError(
+                f"a layer has no option {min(unknown)!r}; it takes {', '.join(_OPTIONS)}"
+            )
+        self.values = values
+
+    def _key(self) -> Any:
+        leaves, structure = jax.tree.flatten(self.values)
+        contents = (np.asarray(leaf) for leaf in leaves)
+        return structure, *(
+            (a.shape, a.dtype, repr(a.tolist()) if a.dtype == object else a.tobytes())
+            for a in contents
+        )
+
+    def __hash__(self) -> int:
+        return hash(tuple(sorted(self.values)))
+
+    def __eq__(self, other: object) -> bool:
+        return self is other or (isinstance(other, _Options) and self._key() == other._key())
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -38,6 +70,8 @@ class SplineSmoother:
         axis: The axis of y that runs along x.
         roughness: Starting factors on lam for the n - 1 intervals, such as `jnp.ones(n - 1)`. If
             they are given, they are learned too.
+        **options: `at`, `extrapolate`, `max_gap`, `loss`, `cycle`, `pins` and `method`, for every
+            call. They are not learned. Give them in the call instead if they are traced.
 
     Attributes:
         log_lam: The leaf that is learned.
@@ -48,6 +82,7 @@ class SplineSmoother:
     log_roughness: Array | None
     degree: int
     axis: int
+    _options: _Options = field(repr=False)
 
     def __init__(
         self,
@@ -55,14 +90,16 @@ class SplineSmoother:
         degree: int = 3,
         axis: int = -1,
         roughness: ArrayLike | None = None,
+        **options: Any,
     ) -> None:
-        options.read_order(degree)
+        read_order(degree)
         log_roughness = None if roughness is None else _learnable_log(roughness, "roughness")
         vars(self).update(
             log_lam=_learnable_log(lam, "lam"),
             log_roughness=log_roughness,
             degree=degree,
             axis=axis,
+            _options=_Options(**options),
         )
 
     @property
@@ -71,17 +108,41 @@ class SplineSmoother:
         return exp_of(self.log_lam)
 
     def __call__(
-        self, x: ArrayLike, y: ArrayLike, *, weights: ArrayLike | None = None, nu: int = 0
+        self,
+        x: ArrayLike,
+        y: ArrayLike,
+        *,
+        weights: ArrayLike | None = None,
+        nu: int = 0,
+        **options: Any,
     ) -> Array:
-        """The smoothed y, or its derivative `nu`, with missing values filled in."""
-        roughness = None if self.log_roughness is None else jnp.exp(self.log_roughness)
-        shape: dict[str, Any] = {"degree": self.degree, "axis": self.axis, "nu": nu}
-        return smooth(x, y, weights=weights, lam=self.lam, roughness=roughness, **shape)
+        """The smoothed y, or its derivative `nu`. The `options` take the place of the layer's own."""
+        options = self._options.values | _Options(**options).values
+        output = {name: options.pop(name) for name in _OUTPUT if name in options}
+        if self.log_roughness is not None:
+            options["roughness"] = jnp.exp(
+                self.log_roughness.astype(arrays.working_dtype(self.log_roughness))
+            )
+        given = Arguments(x, y, weights, self.degree, self.axis, log_lam=self.log_lam, **options)
+        return _calls.smooth(given, nu, **output)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {name: getattr(self, name) for name in (*_LEAVES, "degree", "axis")}
+        return _stored.packed(state) | {"options": self._options.values}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = _stored.unpacked(state)
+        for name in _LEAVES:
+            if isinstance(state[name], np.ndarray):
+                state[name] = jnp.asarray(state[name])
+        vars(self).update(_options=_Options(**state.pop("options", {})), **state)
 
 
-def _rebuild(static: tuple[int, int], leaves: Any) -> SplineSmoother:
+def _rebuild(static: tuple[int, int, _Options], leaves: Any) -> SplineSmoother:
     layer = object.__new__(SplineSmoother)
-    vars(layer).update(zip((*_LEAVES, "degree", "axis"), (*leaves, *static), strict=True))
+    vars(layer).update(
+        zip((*_LEAVES, "degree", "axis", "_options"), (*leaves, *static), strict=True)
+    )
     return layer
 
 
@@ -90,9 +151,14 @@ jax.tree_util.register_pytree_with_keys(
     SplineSmoother,
     lambda layer: (
         [(jax.tree_util.GetAttrKey(name), getattr(layer, name)) for name in _LEAVES],
-        (layer.degree, layer.axis),
+        (layer.degree, layer.axis, layer._options),
     ),
     _rebuild,
+)
+_stored.exportable(
+    SplineSmoother,
+    lambda degree, axis, values: (degree, axis, _Options(**_stored.from_plain(values))),
+    lambda degree, axis, options: (degree, axis, _stored.to_plain(options.values)),
 )
 
 
@@ -100,7 +166,7 @@ def _learnable_log(value: ArrayLike, name: str) -> Array:
     given = arrays.as_array(value, name)
     is_bad = lambda v: ~(v > 0) | arrays.is_infinite(v)  # noqa: E731
     arrays.refuse(given, is_bad, f"a learnable {name} must be positive and finite")
-    return jnp.asarray(options.log_of(arrays.as_floats(given, name)), arrays.working_dtype(given))
+    return jnp.asarray(log_of(arrays.as_floats(given, name)), arrays.working_dtype(given))
 
 
 @cache
@@ -117,6 +183,7 @@ def _nnx_module() -> type:
                 start.axis,
                 nnx.Param(start.log_lam),
             )
+            self.options = json.dumps(_stored.to_plain(start._options.values))  # static, to Flax
             self.log_roughness = (
                 None if start.log_roughness is None else nnx.Param(start.log_roughness)
             )
@@ -127,9 +194,9 @@ def _nnx_module() -> type:
 
         def __call__(self, x: ArrayLike, y: ArrayLike, **kwargs: Any) -> Array:
             log_roughness = None if self.log_roughness is None else self.log_roughness[...]
-            return _rebuild((self.degree, self.axis), (self.log_lam[...], log_roughness))(
-                x, y, **kwargs
-            )
+            own = _stored.from_plain(json.loads(getattr(self, "options", "{}")))  # none in format 1
+            static = self.degree, self.axis, _Options(**own)
+            return _rebuild(static, (self.log_lam[...], log_roughness))(x, y, **kwargs)
 
     NNXSplineSmoother.__qualname__ = NNXSplineSmoother.__name__  # so that pickle finds it
     return NNXSplineSmoother

@@ -1,21 +1,23 @@
 """Pictures, on matplotlib. Each function draws on `ax`, or on a new figure, and returns it."""
 
+from collections.abc import Callable
 from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, Literal
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
 import jaxspline as js
 from jaxspline._extras import require
-from jaxspline._inputs import options
+from jaxspline._inputs.options import one_of
+from jaxspline._inputs.units import Units
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 __all__ = ["criterion", "fit", "frequency_response", "lorenz"]
 
+_DURATIONS = {"days": 86400, "hours": 3600, "minutes": 60, "seconds": 1, "ms": 1e-3}
 _Index = int | tuple[int, ...]
 
 
@@ -43,20 +45,25 @@ def fit(
     if band is not None and not 0 < band < 1:
         raise ValueError(f"band is a probability between 0 and 1, or None, not {band}")
     ax, spline = _axes(ax), _one_series(spline, index)
-    x, y, observed = _observations(spline)
-    t = _as_given(
-        spline, np.linspace(x[observed].min(), x[observed].max(), max(512, min(2 * len(x), 8192)))
-    )
+    (x, y, observed), pieces = _observations(spline), spline._curve._pieces
+    knots = np.asarray(pieces.knots, float)
+    start, end = knots[int(pieces.first)], knots[int(pieces.last)]
+    if spline._model.cyclic:
+        x = start + (x - start) % (end - start)
+    local = np.linspace(start, end, max(512, min(2 * len(x), 8192)))
+    origin, units = sum(map(float, spline._curve._frame.origin)), spline._curve._frame.units
+    t, (show, label) = origin + local, _readable(units, max(abs(origin + start), abs(origin + end)))
     if data and nu == 0:
-        ax.plot(_as_given(spline, x[observed]), y[observed], ".", color="0.55", markersize=4)
+        ax.plot(show(origin + x[observed]), y[observed], ".", color="0.55", markersize=4)
+    shown = show(t)
     curve = np.asarray(spline(t, nu))
-    (drawn,) = ax.plot(t, curve, **line)
+    (drawn,) = ax.plot(shown, curve, **line)
     if band is not None and 2 * nu < spline.degree:
         half = NormalDist().inv_cdf((1 + band) / 2) * np.asarray(spline.std(t, nu))
         ax.fill_between(
-            t, curve - half, curve + half, color=drawn.get_color(), alpha=0.2, linewidth=0
+            shown, curve - half, curve + half, color=drawn.get_color(), alpha=0.2, linewidth=0
         )
-    ax.set(xlabel="x", ylabel=f"derivative {nu} of y" if nu else "y")
+    ax.set(xlabel=label, ylabel=f"derivative {nu} of y" if nu else "y")
     return ax
 
 
@@ -83,19 +90,26 @@ def criterion(
         ax: The axes to draw on.
         **line: For matplotlib's `plot`.
     """
-    options.one_of(criterion, "criterion", ("gcv", "cv", "reml", "mse"))
-    options.one_of(against, "against", ("lam", "df"))
+    one_of(criterion, "criterion", ("gcv", "cv", "reml", "mse"))
+    one_of(against, "against", ("lam", "df"))
     if criterion == "mse" and noise_variance is None:
         raise ValueError("criterion='mse' needs noise_variance")
     ax, spline = _axes(ax), _one_series(spline, index)
     _, y, observed = _observations(spline)
-    x, weights, roughness, _ = spline._design
+    design, model = spline._design, spline._model
+    x, options = (
+        design.x,
+        {name: getattr(design, name) for name in ("weights", "roughness", "cycle")},
+    )
+    options["pins"] = [
+        js.Pin(design.pin_x[k], design.pin_values[k] + (0 if nu else spline._level), nu)
+        for k, nu in enumerate(model.pin_orders)
+    ]
+    if model.leave_out and criterion == "cv":
+        options |= {"criterion": "cv", "leave_out": model.leave_out}
 
     def refit(count: int, **smoothness: Any) -> js.Spline:
-        copies = np.tile(y, (count, 1))
-        return js.fit(
-            x, copies, weights=weights, roughness=roughness, degree=spline.degree, **smoothness
-        )
+        return js.fit(x, np.tile(y, (count, 1)), degree=spline.degree, **options, **smoothness)
 
     def score(fitted: js.Spline) -> np.ndarray:
         if criterion != "mse":
@@ -104,7 +118,9 @@ def criterion(
         return np.asarray(fitted.noise_variance) * (1 - share) + noise_variance * (2 * share - 1)
 
     if lam is None:
-        least, most = (spline.degree + 1) // 2, len(np.unique(np.asarray(x)[observed]))
+        pieces = spline._curve._pieces
+        sites = np.unique(np.asarray(pieces.knots)[np.asarray(pieces.observed)])
+        least, most = model.least_df, len(sites) - model.pin_orders.count(0)
         ends = refit(2, df=[most - 0.1 * (most - least), least + 1e-3 * min(most - least, 10)])
         own = [spline.log_lam - 1, spline.log_lam + 1] if np.isfinite(spline.log_lam) else []
         limits = np.array([*ends.log_lam, *own], float)
@@ -163,7 +179,7 @@ def _one_series(spline: js.Spline, index: _Index) -> js.Spline:
         raise ValueError(
             f"the fit has batch shape {batch}; pick one series with index=, not {index}"
         )
-    one = jax.tree.map(lambda a: np.broadcast_to(a, batch + a.shape[len(batch) :])[index], spline)
+    one = spline[index]
     if np.isnan(one.df):
         raise ValueError(
             f"there is no curve to draw: the status is {js.Status(int(one.status)).name}"
@@ -175,12 +191,17 @@ def _observations(spline: js.Spline) -> tuple[np.ndarray, np.ndarray, np.ndarray
     """x from its origin, y, and which points were used."""
     return (
         np.asarray(spline._design.x, float),
-        np.asarray(spline._y),
-        np.asarray(spline.leverage) > 0,
+        np.asarray(spline._y) + np.asarray(spline._level),
+        np.asarray(spline.weights) > 0,
     )
 
 
-def _as_given(spline: js.Spline, local: np.ndarray) -> np.ndarray:
-    frame = spline._curve._frame
-    x = local + sum(float(part) for part in frame.origin)
-    return np.round(x * 1e6).astype(f"{frame.time_kind}8[us]") if frame.time_kind else x
+def _readable(units: Units, reach: float) -> tuple[Callable[[np.ndarray], np.ndarray], str]:
+    """How to show x, which is in seconds if it holds times, and the label for its axis."""
+    if units.kind == "M" and units.calendar is None:
+        return lambda x: units.times(x, np.zeros_like(x)), "x"
+    if not units.kind:
+        return np.asarray, f"x ({units.unit})" if units.unit else "x"
+    name = next((name for name, seconds in _DURATIONS.items() if reach >= 2 * seconds), "ms")
+    since = f" since 1970, {units.calendar}" if units.calendar else ""
+    return lambda x: x / _DURATIONS[name], f"x ({name}{since})"

@@ -1,23 +1,22 @@
 """Smooth an xarray DataArray or Dataset along a dimension: lazily, if it is backed by dask."""
 
 from collections.abc import Hashable
-from functools import partial
 from typing import Any, TypeVar
 
-import jax
-import numpy as np
-
-from jaxspline import _fit
 from jaxspline._extras import require
-from jaxspline._inputs.arrays import working_dtype
-from jaxspline._inputs.labels import read_labels
+from jaxspline._inputs.containers import is_fill_attribute
+from jaxspline._labelled import common
+from jaxspline._labelled.cubes import run_cube
 
-__all__ = ["smooth"]
+__all__ = ["fit", "smooth"]
 
 _Labelled = TypeVar("_Labelled")
+_RANGES = ("valid_range", "valid_min", "valid_max", "actual_range")  # a smooth curve may leave them
 
 
-def smooth(array: _Labelled, dim: Hashable, *, time_unit: str = "s", **options: Any) -> _Labelled:
+def smooth(
+    array: _Labelled, dim: Hashable, at: Any = None, *, time_unit: str = "s", **options: Any
+) -> _Labelled:
     """Smooth along `dim`, with its coordinate as x. The result has the input's type and labels.
 
     A dask array stays lazy and is smoothed chunk by chunk. If it is chunked along `dim` it is
@@ -29,77 +28,68 @@ def smooth(array: _Labelled, dim: Hashable, *, time_unit: str = "s", **options: 
     [1.0, 2.0, 4.0, 7.0]
 
     Args:
-        array: In a Dataset, the variables without `dim` are passed through.
+        array: A fill value that its attributes declare is missing. In a Dataset, bounds and the
+            variables that lack `dim` or are not numeric pass through, unless `at` leaves no place
+            for them.
         dim: Without a coordinate, its sites are 0, 1, 2, ...
+        at: Points to become the coordinate of `dim`; a single one drops it. A DataArray may give
+            each series its own, and brings its own dimension.
         time_unit: With a coordinate of times, the unit of x, as NumPy names it: `"s"`, `"D"` and so
             on. Derivatives are per this unit, and `lam` is in it.
-        **options: Those of `jaxspline.smooth`. `period` may be a timedelta, or a string for one.
-            Give an option that differs between series as a DataArray.
+        **options: Those of `jaxspline.smooth`. One that differs between series is a DataArray, or
+            a plain array whose axes follow those of the data.
     """
+    data: Any = _checked(array, dim)
+    if hasattr(data, "data_vars"):
+        bounds = {(c.attrs | c.encoding).get("bounds") for c in data.coords.values()}
+        smoothed = {
+            name: smooth(variable, dim, at, time_unit=time_unit, **options)
+            for name, variable in data.items()
+            if dim in variable.dims and variable.dtype.kind in "biuf" and name not in bounds
+        }
+        return (data if at is None else data.drop_dims(dim)).assign(smoothed)
+    (values,) = run_cube(False, data, dim, time_unit, options | {"at": at})
+    return _described(values, data, options.get("nu", 0)).rename(data.name)
+
+
+def fit(array: Any, dim: Hashable, at: Any = None, *, time_unit: str = "s", **options: Any) -> Any:
+    """`smooth` on a DataArray, with its uncertainty and the statistics of each series.
+
+    Under dask it is lazy, and computing the whole result fits each chunk once.
+
+    >>> import xarray as xr
+    >>> line = xr.DataArray([1.0, 2.5, 3.0, 7.0], coords={"depth": [0, 1, 3, 6]})
+    >>> list(fit(line, "depth", at=[2, 4], lam=1.0))
+    ['fitted', 'std', 'lam', 'df', 'noise_variance', 'status']
+
+    Returns:
+        A Dataset of those variables. `fitted` and `std` are of derivative `nu`. Since a Dataset has
+            a method of that name, get the second as `result["std"]`.
+    """
+    if hasattr(_checked(array, dim), "data_vars"):
+        raise TypeError("fit takes a DataArray; pick one variable of the Dataset")
+    fitted, std, *statistics = run_cube(True, array, dim, time_unit, options | {"at": at})
+    nu = options.get("nu", 0)
+    variables = {"fitted": _described(fitted, array, nu), "std": _described(std, array, nu, True)}
+    variables |= dict(zip(common.STATISTICS, statistics, strict=True))
+    return require("xarray", "xarray").Dataset(variables)
+
+
+def _checked(data: Any, dim: Hashable) -> Any:
     xr = require("xarray", "xarray")
-    data: Any = array
     if not isinstance(data, xr.DataArray | xr.Dataset):
         raise TypeError(f"expected an xarray DataArray or Dataset, not {type(data).__name__}")
     if dim not in data.dims:
         raise ValueError(f"{dim!r} is not one of the dimensions {tuple(data.dims)}")
-    if isinstance(data, xr.Dataset):
-        along = [name for name, variable in data.items() if dim in variable.dims]
-        return data.assign({k: smooth(data[k], dim, time_unit=time_unit, **options) for k in along})
+    return data
 
-    x, options = read_labels(data[dim].to_numpy(), f"the coordinate {dim!r}", time_unit, options)
-    labelled = {
-        k: v for k, v in options.items() if isinstance(v, xr.DataArray) and k != "roughness"
+
+def _described(result: Any, data: Any, nu: int, is_spread: bool = False) -> Any:
+    """With those of the data's attributes that are still true."""
+    stale = {*_RANGES, *(["units"] if nu else [])}
+    if nu or is_spread:
+        stale |= {"add_offset", "standard_name", "long_name"}
+    result.attrs = {
+        k: v for k, v in data.attrs.items() if k not in stale and not is_fill_attribute(k)
     }
-    plain = {name: value for name, value in options.items() if name not in labelled}
-    if "weights" in labelled and dim not in labelled["weights"].dims:
-        labelled["weights"] = labelled["weights"].broadcast_like(data[dim])
-    operands = [data, *labelled.values()]
-    if any(operand.chunks for operand in operands):
-        _check_chunkable(plain)
-        operands = [_with_whole_series(operand, dim) for operand in operands]
-    dtype = working_dtype(x, data, labelled.get("weights"))
-    smoothed = xr.apply_ufunc(
-        partial(_smooth_block, x, list(labelled), plain, dtype),
-        *operands,
-        input_core_dims=[[dim] if name in ("y", "weights") else [] for name in ("y", *labelled)],
-        output_core_dims=[[dim]],
-        dask="parallelized",
-        output_dtypes=[dtype],
-        keep_attrs=True,
-    )
-    if options.get("nu"):
-        smoothed.attrs.pop("units", None)  # they no longer hold
-    return smoothed.transpose(*data.dims, ...).rename(data.name)
-
-
-def _check_chunkable(options: dict[str, Any]) -> None:
-    if options.get("pooled"):
-        raise ValueError(
-            "pooled=True would pool each chunk on its own; choose lam on a sample, and state it"
-        )
-    for name, value in options.items():
-        if name != "search" and np.ndim(value) > (name in ("weights", "roughness")):
-            raise ValueError(
-                f"with a dask array, {name} must be the same for all series or a DataArray"
-            )
-
-
-def _with_whole_series(array: Any, dim: Hashable) -> Any:
-    if len(array.chunksizes.get(dim, ())) <= 1:
-        return array
-    return array.chunk({name: -1 if name == dim else "auto" for name in array.dims})
-
-
-def _smooth_block(
-    x: np.ndarray, names: list[str], options: dict[str, Any], dtype: np.dtype, y: Any, *values: Any
-) -> np.ndarray:
-    given = dict(zip(names, values, strict=True))
-    batch = np.broadcast_shapes(
-        y.shape[:-1], *(v.shape[:-1] if k == "weights" else v.shape for k, v in given.items())
-    )
-    y = np.broadcast_to(y, batch + y.shape[-1:])
-    if "weights" in given:
-        weights = given["weights"]
-        given["weights"] = weights.reshape((1,) * (y.ndim - weights.ndim) + weights.shape)
-    with jax.enable_x64(dtype == np.float64):
-        return np.array(_fit.smooth(x, y, **options, **given), dtype)
+    return result

@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -33,6 +34,30 @@ def error(value, truth):
     value, truth = np.asarray(value, float), np.asarray(truth, float)
     assert value.shape == truth.shape
     return np.max(np.abs(value - truth)) / (np.max(np.abs(truth)) or 1)
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
+def slope_along(function, point, direction, step=1e-6):
+    """By central differences. The point and the direction are tuples of arrays."""
+    ahead, behind = (
+        function(*(a + sign * step * b for a, b in zip(point, direction, strict=True)))
+        for sign in (1, -1)
+    )
+    return (np.asarray(ahead) - np.asarray(behind)) / (2 * step)
+
+
+def check_gradient(function, *point, tolerance=1e-5, step=1e-6):
+    """The gradient of a scalar in each argument, against differences in a random direction."""
+    both, rng = jax.jit(jax.value_and_grad(function, range(len(point)))), np.random.default_rng(0)
+    for k, gradient in enumerate(both(*point)[1]):
+        direction = [(j == k) * rng.normal(size=np.shape(a)) for j, a in enumerate(point)]
+        expected = slope_along(lambda *moved: both(*moved)[0], point, direction, step)
+        assert np.vdot(gradient, direction[k]) == pytest.approx(
+            expected, rel=tolerance, abs=1e-8
+        ), k
 
 
 def golden(program, keep=lambda case: True, slow=lambda case: False):

@@ -4,11 +4,7 @@ from scipy.interpolate import make_interp_spline, make_smoothing_spline
 
 import jaxspline as js
 from tests.oracle import Dense
-from tests.support import awkward, error, wiggle
-
-
-def slow(*values):
-    return pytest.param(*values, marks=pytest.mark.slow)
+from tests.support import awkward, error, slow, wiggle
 
 
 @pytest.mark.parametrize(

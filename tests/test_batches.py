@@ -112,3 +112,16 @@ def test_bad_traced_values_harm_no_other_series_or_gradient():
 
 def test_an_empty_batch_gives_an_empty_result():
     assert js.smooth(np.arange(30.0), np.empty((0, 30)), lam=1.0).shape == (0, 30)
+
+
+def test_every_leaf_of_a_spline_has_the_batch_axes():
+    x, y = wiggle(30)
+    spline = js.fit(x, np.stack([y, -y, y**2], axis=1), weights=1 + x, lam=1e-3, axis=0)
+    assert all(leaf.shape[0] == 3 for leaf in jax.tree.leaves(spline))
+    assert error(jax.vmap(lambda one: one(0.3))(spline), spline(0.3)) < 1e-14
+    for part in (spline[2:], spline[[False, False, True]], jax.tree.map(lambda a: a[2:3], spline)):
+        assert error(part(x), spline(x)[:, 2:]) < 1e-14
+    assert error(spline[-1].fitted, spline.fitted[:, 2]) == 0
+    assert [float(one.gcv) for one in spline] == spline.gcv.tolist()
+    with pytest.raises(IndexError):
+        spline[0, 0]

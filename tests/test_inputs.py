@@ -147,19 +147,6 @@ def test_inputs_are_neither_altered_nor_kept():
     np.testing.assert_array_equal(spline.std(X), band)
 
 
-def test_many_lengths_need_few_compilations():
-    script = """
-import jax, numpy as np, jaxspline as js
-compiled = []
-jax.monitoring.register_event_duration_secs_listener(
-    lambda event, *_, **__: compiled.append(1) if "backend_compile" in event else None)
-for n in np.linspace(50, 1500, 200).astype(int):
-    assert js.smooth(np.arange(n), np.sin(np.arange(n)), lam=9.0, degree=1).shape == (n,)
-print(len(compiled))
-"""
-    assert 1 <= int(run_python("-c", script)) <= 12
-
-
 def test_import_has_no_side_effects():
     script = """
 import sys, jax

@@ -1,4 +1,4 @@
-"""A CPU works through a very long series in tiles, and reads it in parts. No value may change."""
+"""A very long series may be cut into chunks, which a CPU takes a few at a time."""
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from tests.support import error
 
 pytestmark = pytest.mark.slow
 
-N = 300_007  # a prime, so that the last tile and the last row of a sum are not full
+N = 300_007  # a prime, so that the last chunk is not full
 LAM = 1e4
 
 
@@ -38,33 +38,33 @@ def test_it_agrees_with_scipy():
 
 
 @pytest.mark.parametrize("degree", [1, 3])
-def test_tiles_equal_one_sweep_in_any_order(series, degree):
+def test_chunks_equal_one_sweep_in_any_order(series, degree):
     x, y, w = series
     x = np.where(np.arange(N) >= N - 3, np.nan, x)
     options = {"degree": degree, "roughness": np.linspace(1, 9, N - 1)}
-    tiled, plain = smoother("auto", **options), smoother("sequential", **options)
+    chunked, plain = smoother("parallel", **options), smoother("sequential", **options)
     order = np.random.default_rng(2).permutation(N)
     for lam in (0.0, LAM, np.inf):
         expected = np.asarray(plain(x, y, w, lam))
         for pick in (np.arange(N), order):
-            result = np.asarray(tiled(x[pick], y[pick], w[pick], lam))
+            result = np.asarray(chunked(x[pick], y[pick], w[pick], lam))
             known = ~np.isnan(x[pick])
             assert np.isnan(result[~known]).all()
             assert error(result[known], expected[pick][known]) < 1e-11
 
 
 def test_a_bad_value_is_found_wherever_it_lies(series):
-    tiled = smoother("auto")
+    chunked = smoother("parallel")
     for which, bad in ((0, np.inf), (1, -np.inf), (2, -1.0)):
         for position in (0, N // 2, N - 1):
             arrays = [array.copy() for array in series]
             arrays[which][position] = bad
-            assert np.isnan(tiled(*arrays, LAM)).all()
+            assert np.isnan(chunked(*arrays, LAM)).all()
 
 
 def test_each_long_series_of_a_batch_equals_its_own_fit(series):
     x, gappy, w = series
-    smooth = smoother("auto")
+    smooth = smoother("parallel")
     for y in (gappy, np.nan_to_num(gappy, nan=5.0)):
         assert error(smooth(x, np.stack([y, -y]), w, LAM)[1], -smooth(x, y, w, LAM)) < 1e-12
 
@@ -72,7 +72,6 @@ def test_each_long_series_of_a_batch_equals_its_own_fit(series):
 @pytest.mark.parametrize("moving", [(1, 2, 3), (0,)], ids=["y, weights and lam", "x"])
 def test_gradients_equal_those_of_one_sweep(series, moving):
     x, y, w = series
-    x = x + np.linspace(0, 1e4, N)  # at a tie, x has no derivative
 
     def gradient(method):
         def loss(*arguments):
@@ -80,12 +79,12 @@ def test_gradients_equal_those_of_one_sweep(series, moving):
 
         return jax.jit(jax.grad(loss, moving))(x, y, w, LAM)
 
-    for tiled, plain in zip(gradient("auto"), gradient("sequential"), strict=True):
-        assert error(tiled, plain) < 1e-9
+    for chunked, plain in zip(gradient("parallel"), gradient("sequential"), strict=True):
+        assert error(chunked, plain) < 1e-9
 
 
 def test_a_second_derivative_equals_a_difference_of_first_ones(series):
-    smooth, step = smoother("auto", degree=1), 1e-4
+    smooth, step = smoother("parallel", degree=1), 1e-4
     slope = jax.jit(jax.grad(lambda log_lam, *data: jnp.sum(smooth(*data, jnp.exp(log_lam)) ** 2)))
     difference = float(slope(5 + step, *series) - slope(5 - step, *series)) / (2 * step)
     assert jax.jit(jax.grad(slope))(5.0, *series) == pytest.approx(difference, rel=1e-6)

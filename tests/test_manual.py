@@ -31,7 +31,7 @@ def test_snippets_run(page, tmp_path):
     ("name", "expected"),
     [
         ("demo", "46 cities, 187 months, 616 missing"),
-        ("image_stack", r"0\.080 raw, 0\.03\d smoothed"),
+        ("image_stack", r"0\.040 raw, 0\.0[12]\d monthly\n.* [1-5]\.\d days"),
         ("many_devices", "collectives in the program: 0"),
     ],
 )
@@ -44,5 +44,6 @@ def test_the_public_surface_is_deliberate():
     assert set(js.__all__) == {
         *("fit", "smooth", "gcv", "gini", "lorenz", "Spline", "PiecewisePolynomial", "Status"),
         *("frequency_response", "lam_from_p", "p_from_lam", "lam_from_period"),
+        *("Huber", "Bisquare", "Expectile", "Pin"),
     }
     assert [status.value for status in js.Status] == list(range(6))

@@ -87,3 +87,12 @@ def test_optax_trains_roughness_too():
 def test_a_lam_without_a_logarithm_is_refused():
     with pytest.raises(ValueError, match="positive and finite"):
         SplineSmoother(lam=0)
+
+
+def test_log_lam_travels_as_it_is():
+    x, y = np.float32(np.arange(12.0)), np.float32(np.sin(np.arange(12.0)))
+    with jax.enable_x64(False):
+        layer, expected = js.nn.SplineSmoother(1e39), js.smooth(x, y, lam=1.0)
+        np.testing.assert_allclose(layer(1e13 * x, y), expected, atol=1e-4)
+        half = jax.tree.map(jnp.float16, js.nn.SplineSmoother(1e5))
+        np.testing.assert_allclose(half(1e5 ** (1 / 3) * x, y), expected, atol=1e-2)

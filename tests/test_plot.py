@@ -50,3 +50,10 @@ def test_frequency_response_halves_at_the_period(ax):
 def test_lorenz_reports_gini(ax):
     _, curve = js.plot.lorenz([0.2, 0.4, 0.75, 0.95, 1.2, 2.5], ax=ax).lines
     assert curve.get_label() == "Gini = 0.392"
+
+
+def test_durations_are_drawn_in_a_readable_unit():
+    hours = np.arange(30) * np.timedelta64(1, "h")
+    ax = js.plot.fit(js.fit(hours, np.sin(np.arange(30.0)), period="9h"), band=None)
+    assert ax.get_xlabel() == "x (hours)"
+    np.testing.assert_allclose(ax.lines[0].get_xdata(), np.arange(30))

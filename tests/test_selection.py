@@ -8,20 +8,17 @@ import pytest
 from scipy.optimize import minimize_scalar
 
 import jaxspline as js
+from jaxspline._model import SEARCHES as NAMES
 from jaxspline._selection import searches
 from jaxspline._selection.stages import Range
 from tests.oracle import Dense
-from tests.support import ROOT, awkward, error, wiggle
+from tests.support import ROOT, awkward, error, slow, wiggle
 
-SEARCHES = {name: name for name in searches.NAMES} | {
+SEARCHES = {name: name for name in NAMES} | {
     "adam": optax.adam(0.1),
     "lbfgs": optax.lbfgs(),
 }
 OK, AT_BOUND = js.Status.OK, js.Status.AT_BOUND
-
-
-def slow(*values):
-    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def dense_optimum(score, near):

@@ -104,3 +104,27 @@ def test_two_processes_agree_with_one():
     expected = js.fit(x, np.concatenate([load(0), load(1)]), pooled=True).lam[0]
     for line in printed:
         assert float(line.split()[-1]) == pytest.approx(float(expected), rel=1e-2)
+
+
+def test_numpy_input_under_a_mesh_gives_the_plain_result():
+    def results():
+        spline = js.fit(X, Y, lam=5.0, degree=1)
+        return np.c_[js.smooth(X, Y, lam=5.0, degree=1), spline(X), js.gini(Y + 9)]
+
+    expected = results()
+    for kind in (AxisType.Auto, AxisType.Explicit):
+        with jax.set_mesh(jax.make_mesh((4,), ("batch",), axis_types=(kind,))):
+            assert error(results(), expected) < 1e-13
+
+
+@pytest.mark.slow
+def test_a_pooled_spline_from_an_unchecked_shard_map():
+    def fit(y):
+        return js.fit(X, y, degree=1, pooled=True)
+
+    mesh, spec = (
+        jax.make_mesh((4,), ("batch",), axis_types=(AxisType.Auto,)),
+        PartitionSpec("batch"),
+    )
+    mapped = jax.shard_map(fit, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
+    assert error(jax.jit(mapped)(Y)(X), fit(Y).fitted) < 1e-8

@@ -6,7 +6,7 @@ dropped here, while tracing.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -94,6 +94,22 @@ class Form:
         return Form({index: times(scale, self.coefficient(index)) for index in self.terms})
 
 
-def transposed(forms: Sequence[Form], values: Sequence[Array], count: int) -> list[Array]:
+def transposed(forms: Sequence[Form], values: Sequence[Entry], count: int) -> list[Array]:
     """Apply the transpose of the matrix whose rows are `forms`, and which has `count` columns."""
     return [dot([form.coefficient(index) for form in forms], values) for index in range(count)]
+
+
+class RunningSum(NamedTuple):
+    """Kahan's compensated sum, for a loop to carry."""
+
+    total: Array
+    error: Array
+
+    @classmethod
+    def zero(cls, like: Array) -> "RunningSum":
+        return cls(jnp.zeros_like(like), jnp.zeros_like(like))
+
+    def add(self, term: Array) -> "RunningSum":
+        term = term - self.error
+        total = self.total + term
+        return RunningSum(total, (total - self.total) - term)

@@ -7,96 +7,84 @@ boundary, from which all chunks can be swept at once again.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import partial
+from operator import itemgetter
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxspline._banded.arithmetic import Form, transposed
 from jaxspline._banded.factor import Factor
-from jaxspline._banded.links import rigid_link, starting_factors
-from jaxspline._banded.system import Interval, Schedule, Site
-
-_LANES = 72  # chunks in a tile: enough to vectorise, and no power of 2, to spare the cache sets
-_CACHED_LENGTH = 120  # sites in a chunk, for a tile of float64 to stay in cache
-
-
-class Chunks(NamedTuple):
-    """A series in chunks, and its chunks in tiles. Missing points pad the end."""
-
-    n: int
-    tiles: Any  # arrays with an entry for each tile,
-    read: Callable[[Any], Site]  # from which this makes its sites, as (position in chunk, chunk)
-
-    @classmethod
-    def of(cls, sites: Site, schedule: Schedule) -> "Chunks":
-        n, shape = len(sites.gap), _shape(sites.gap, schedule)
-        tiles = jax.tree.map(lambda a: jnp.pad(a, (0, math.prod(shape) - n)).reshape(shape), sites)
-        return cls(n, tiles, lambda tile: jax.tree.map(jnp.transpose, tile))
-
-    @classmethod
-    def on_demand(cls, sites_from: Callable[[Array, int], Site], like: Array) -> "Chunks":
-        """Only one tile's sites exist at a time. `like` has the series' length and type."""
-        count, lanes, length = _shape(like, Schedule.TILED)
-
-        def read(start: Array) -> Site:
-            sites = sites_from(start, lanes * length)
-            return jax.tree.map(lambda array: array.reshape(lanes, length).T, sites)
-
-        return cls(len(like), lanes * length * jnp.arange(count, dtype=jnp.int32), read)
-
-    def sweep(
-        self,
-        interval: Callable[[Site], Interval],
-        order: int,
-        solve: Callable[[Site, Factor, Factor], Any],
-    ) -> Any:
-        """`solve` gets a tile, and the data left and (mirrored) right of each of its chunks."""
-
-        def extend(link: Factor, site: Site) -> tuple[Factor, None]:
-            seen, _ = link.observe(site.weight, site.force)
-            return seen.advance(*interval(site), order)[0], None
-
-        def link(sites: Site) -> Factor:
-            gap, compliance = lax.stop_gradient(interval(sites))
-            slack = compliance * jnp.maximum(gap, gap ** (2 * order - 1))
-            return lax.scan(extend, rigid_link(self._largest(slack), order), sites)[0]
-
-        def readings(*tile: Any) -> Any:
-            return jax.tree.map(jnp.transpose, solve(*tile))
-
-        found = self._each_tile(readings, *starting_factors(self._each_tile(link), order))
-        return jax.tree.map(lambda array: array.reshape(-1)[: self.n], found)
-
-    @property
-    def _is_one_tile(self) -> bool:
-        return len(jax.tree.leaves(self.tiles)[0]) == 1
-
-    def _each_tile(self, function: Callable[..., Any], *others: Any) -> Any:
-        """`function` of each tile's sites, and of its entry in the `others`."""
-
-        def run(entries: tuple) -> Any:
-            return function(self.read(entries[0]), *entries[1:])
-
-        if not self._is_one_tile:
-            # A gradient sweeps each tile again, instead of storing the steps of them all.
-            run = jax.checkpoint(run, prevent_cse=False)
-        return lax.map(run, (self.tiles, *others))
-
-    def _largest(self, values: Array) -> Array:
-        """In each chunk. A reduction would keep XLA from compiling a loop over tiles whole."""
-        if self._is_one_tile:
-            return values.max(axis=0)
-        return lax.scan(lambda a, b: (jnp.where(b > a, b, a), None), values[0], values)[0]
+from jaxspline._banded.links import extend, rigid_link, starting_factors
+from jaxspline._banded.steps import RESIDUAL
+from jaxspline._banded.sweeps import Pass, Sweeps
+from jaxspline._banded.system import Site, System
 
 
-def _shape(like: Array, schedule: Schedule) -> tuple[int, int, int]:
-    """The number of tiles, of chunks in a tile, and of sites in a chunk."""
-    n = len(like)
-    count = math.ceil(math.sqrt(2 * n))  # a chunk is swept twice, the links only once
-    if schedule is Schedule.CHUNKED:
-        return 1, count, math.ceil(n / count)
-    if like.dtype == "float64":  # float32 would lose digits along so many links
-        count = math.ceil(n / _CACHED_LENGTH)
-    tiles = math.ceil(count / _LANES)
-    return tiles, _LANES, math.ceil(n / (tiles * _LANES))
+@dataclass(frozen=True)
+class Chunked(Sweeps):
+    """It knows neither pins nor cycles, and its derivative in x is not sound at a tie."""
+
+    at_once: int | None = None  # how many chunks are swept together, if not all
+    grouped: bool = False  # the links are chunked in turn, which leaves about 8 n^(1/3) steps
+
+    def over(self, system: System, force: Array, run: Pass) -> tuple[Any, Any]:
+        stepper, n = system.stepper(), len(force)
+        groups, count = self._counts(n)
+
+        def split(array: Array) -> Array:
+            return jnp.pad(array, (0, -n % count)).reshape(count, -1)  # with missing points
+
+        def link(sites: Site, widest_gap: Array) -> Factor:
+            start = rigid_link(stepper.rigid_weight(widest_gap), system.order)
+            return self.scan(lambda *a: (stepper.rightward(*a)[0], None), start, sites)[0]
+
+        chunks = jax.tree.map(split, system.sites(force))
+        links = self._each(link, chunks, chunks.gap.max(axis=1))
+        left, right = self._boundaries(links, groups, system.ends()[0])
+        at_sites, sums = self._each(run, chunks, left, right.mirror())
+        return jax.tree.map(lambda a: a.reshape(-1)[:n], at_sites), jax.tree.map(jnp.sum, sums)
+
+    def _boundaries(self, links: Factor, groups: int, empty: Factor) -> tuple[Factor, Factor]:
+        if groups == 1:
+            return starting_factors(self.scan, links, empty, empty)
+
+        def joined(group: Factor) -> Factor:
+            first, rest = (jax.tree.map(itemgetter(part), group) for part in (0, slice(1, None)))
+            return self.scan(lambda *pair: (extend(*pair), None), first, rest)[0]
+
+        links = jax.tree.map(lambda entry: entry.reshape(groups, -1), links)
+        ends = starting_factors(self.scan, jax.vmap(joined)(links), empty, empty)
+        return jax.tree.map(jnp.ravel, jax.vmap(partial(starting_factors, self.scan))(links, *ends))
+
+    def _counts(self, n: int) -> tuple[int, int]:
+        """Of the groups, and of all the chunks."""
+        if self.grouped:
+            groups = math.ceil(n ** (1 / 3))
+            return groups, groups * groups
+        count = math.ceil(math.sqrt(2 * n))  # a chunk is swept twice, the links only once
+        return 1, count + -count % (self.at_once or 1)
+
+    def dependent_steps(self, sites: Array, n: int) -> Array:
+        groups, count = self._counts(n)
+        length = math.ceil(n / count)
+        links = sites / length
+        return jnp.minimum(sites, 2 * length) + jnp.minimum(links, 2 * count / groups + groups)
+
+    def _each(self, function: Callable[..., Any], *chunks: Any) -> Any:
+        if self.at_once is None:
+            return jax.vmap(function)(*chunks)
+        return lax.map(lambda chunk: function(*chunk), chunks, batch_size=self.at_once)
+
+    def last_targets(self, last: Factor, beyond: Factor, nu: int) -> list[Array]:
+        if nu != RESIDUAL:
+            return last.row_values(last.merge(beyond.mirror()).state())
+        # The cost that the two sides leave over is quadratic in the forces. This is its gradient.
+        inputs = Form.inputs(len(last.forces))
+        none = beyond.mirror()._replace(forces=(0.0,) * len(inputs))
+        rows = [leftover.force for leftover in last._replace(forces=inputs).reconcile(none)[1]]
+        errors = [leftover.error for leftover in last.reconcile(beyond.mirror())[1]]
+        return transposed(rows, errors, len(inputs))

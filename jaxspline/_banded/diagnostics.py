@@ -1,6 +1,5 @@
 """What the two sweeps say at each site: residuals, leverages, derivatives and the likelihood."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,63 +7,77 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxspline._banded.arithmetic import total
-from jaxspline._banded.factor import Factor
-from jaxspline._banded.sweeps import Meeting, sweep
-from jaxspline._banded.system import Schedule, System
+from jaxspline._banded.factor import Factor, Leftover
+from jaxspline._banded.sweeps import Meeting, Sweeps
+from jaxspline._banded.system import System
 
 
-class Influence(NamedTuple):
-    """The part that does not depend on y. a is the leverage."""
-
-    leverage: Array
-    spare_weight: Array  # w (1 - a)
-    surprise_weight: Any = None  # 1 / variance of y, predicted from the sites to its left
-    log_growth: Any = None  # of the determinant, in the interval to the right
-    left_weights: Any = None  # of the factor of the data so far
+class Likelihood(NamedTuple):
+    innovation: Leftover  # of y, predicted from the sites to its left
+    growths: list[Array]  # of the determinant, in the interval to the right
+    # These two close the sums at the last site:
+    posterior_weights: tuple[Array, ...]
+    closing_cost: Array | None  # on a cycle
 
 
-class Response(NamedTuple):
-    """The part that is linear in y. r is the residual."""
-
-    residual_force: Array  # w r
-    surprise_force: Any = None  # the error of that prediction, times its weight
+class Diagnostics(NamedTuple):
+    leverage: Array  # a
+    residual: Leftover  # its weight is w (1 - a), and its force w r
+    likelihood: Any = None
     derivatives: Any = None  # orders 0 to 2m - 1, just right of the site
+    sides: Any = None  # the left and the right factor
 
 
-def diagnoser(
-    system: System, order: int, schedule: Schedule, *, likelihood: bool, curve: bool
-) -> Callable[[Array], tuple[Response, Influence]]:
-    """The map from the forces w y to the diagnostics. The flags ask for the optional ones."""
+def diagnose(
+    sweeps: Sweeps,
+    system: System,
+    force: Array,
+    *,
+    likelihood: bool = False,
+    curve: bool = False,
+    sides: bool = False,
+) -> Diagnostics:
+    """The flags ask for the optional parts."""
 
-    def read(meeting: Meeting) -> tuple[Response, Influence]:
-        site, (posterior, leftover) = meeting.site, meeting.posterior()
-        influence = Influence(site.weight * posterior.variance(), leftover.weight)
-        response = Response(leftover.force)
-        if likelihood:
-            seen, surprise = meeting.left.observe(site.weight, site.force)
-            _, bends = seen.advance(*meeting.interval, order)
-            log_growth = total([jnp.log1p(bend.growth) for bend in bends])
-            influence = Influence(*influence[:2], surprise.weight, log_growth, seen.weights)
-            response = response._replace(surprise_force=surprise.force)
-        if curve:
-            response = response._replace(derivatives=_derivatives(meeting, posterior))
-        return response, influence
+    def read(meeting: Meeting) -> Diagnostics:
+        posterior, residual = meeting.posterior()
+        return Diagnostics(
+            meeting.site.weight * posterior.variance(),
+            residual,
+            _likelihood(meeting, posterior) if likelihood else None,
+            _derivatives(meeting, posterior) if curve else None,
+            (meeting.left, meeting.right) if sides else None,
+        )
 
-    def diagnose(force: Array) -> tuple[Response, Influence]:
-        return sweep(system, force, order, schedule, read)
+    return sweeps.meet(system, force, read)
 
-    if schedule is not Schedule.SHARED:
-        return diagnose
-    # A linear map is its own linearisation, which JAX builds by running all the rest now, once.
-    _, respond, influence = jax.linearize(diagnose, jnp.zeros_like(system.gaps), has_aux=True)
-    return lambda force: (respond(force), influence)
+
+def _likelihood(meeting: Meeting, posterior: Factor) -> Likelihood:
+    stepper, site = meeting.stepper, meeting.site
+    seen, innovation = stepper.observe(meeting.left, site)
+    growths = [bend.growth for bend in stepper.advance(seen, site)[1]]
+    if len(seen.weights) == stepper.order:
+        return Likelihood(innovation, growths, seen.weights, None)
+    closing_cost = total([leftover.cost for leftover in seen.reconcile(meeting.right)[1]])
+    return Likelihood(innovation, growths, posterior.weights, closing_cost)
 
 
 def _derivatives(meeting: Meeting, posterior: Factor) -> tuple[Array, ...]:
     """The higher half are the pull of the data to the right, so nothing is differenced."""
-    state = posterior.state()
-    pulls = reversed(meeting.right.gradient(state))
-    return (
-        *state,
-        *((-1) ** (k + 1) * meeting.interval.compliance * pull for k, pull in enumerate(pulls)),
-    )
+    state, order = posterior.state(), meeting.stepper.order
+    pulls = reversed(meeting.right.gradient(state)[:order])
+    compliance = meeting.stepper.compliance_at(meeting.site)
+    return (*state[:order], *((-1) ** (k + 1) * compliance * p for k, p in enumerate(pulls)))
+
+
+def predict_left_out(system: System, x: Array, sides: tuple[Factor, Factor], rows: int) -> Array:
+    """f at each site, from the data beyond that many rows on each side of it."""
+    stepper, positions = system.stepper(), jnp.arange(len(x), dtype=jnp.int32)
+
+    def carried(factors: Factor, shift: int) -> Factor:
+        source = jnp.clip(positions + shift, 0, len(x) - 1)
+        distance = x[source] - x if shift > 0 else x - x[source]
+        return stepper.carry(jax.tree.map(lambda entry: entry[source], factors), distance)
+
+    left, right = sides
+    return carried(left, -rows).merge(carried(right.mirror(), rows).mirror()).state()[0]

@@ -4,8 +4,8 @@ A factor is a least-squares cost in z. Two operations change it: `absorb` adds a
 carries it across an interval. Both are orthogonal rotations free of square roots, so the normal
 equations, and their squared condition number, never appear.
 
-Entries are separate arrays in tuples. m is small, so XLA sees straight-line arithmetic that it can
-run in vector lanes. The same code serves one site or, elementwise, all sites at once.
+Entries are separate arrays in tuples. m is small, so each operation is straight-line arithmetic,
+and the same code serves one site or, elementwise, many.
 """
 
 from collections.abc import Sequence
@@ -25,6 +25,15 @@ class Leftover(NamedTuple):
 
     weight: Array
     force: Entry
+
+    @property
+    def error(self) -> Array:
+        """Of predicting the row's target from the rows before it."""
+        return self.force * reciprocal(self.weight)
+
+    @property
+    def cost(self) -> Array:
+        return self.force * self.error
 
 
 class Bend(NamedTuple):
@@ -71,16 +80,19 @@ class Factor(NamedTuple):
             weights[k], weight = joint, keep * weight
         return Factor(tuple(weights), tuple(rows), tuple(forces)), Leftover(weight, force)
 
-    def observe(self, weight: Array, force: Entry) -> tuple["Factor", Leftover]:
-        """Absorb an observation y of f, whose force is weight * y."""
-        return self.absorb([1.0] + [0.0] * (len(self.weights) - 1), weight, force)
+    def observe(self, weight: Array, force: Entry, nu: int = 0) -> tuple["Factor", Leftover]:
+        """Absorb an observation y of z[nu], whose force is weight * y."""
+        return self.absorb([1.0] + [0.0] * (len(self.weights) - 1 - nu), weight, force)
 
     def advance(self, gap: Array, compliance: Array, order: int) -> tuple["Factor", list[Bend]]:
         """Carry the first `order` unknowns across an interval in which 1 / lam is `compliance`."""
         factor, bends = self, []
+        powers: list[Entry] = [1.0, gap]
+        for _ in range(2 * order - 2):
+            powers.append(powers[-1] * gap)
         for k, (variance, shape) in enumerate(_bending_modes(order)):
-            direction = [entry * gap ** (k - i) for i, entry in enumerate(shape)]
-            reach = gap ** (2 * (order - k) - 1)
+            direction = [entry * powers[k - i] for i, entry in enumerate(shape)]
+            reach = powers[2 * (order - k) - 1]
             factor, bend = factor._relax([*direction, 1.0], variance * compliance * reach)
             bends.append(bend)
         rows = [_shift(row, -gap, order - 1 - k) for k, row in enumerate(factor.rows)]
@@ -118,10 +130,15 @@ class Factor(NamedTuple):
 
     def merge(self, other: "Factor") -> "Factor":
         """The sum of two costs. A smaller `other` concerns the last unknowns."""
-        merged = self
+        return self.reconcile(other)[0]
+
+    def reconcile(self, other: "Factor") -> tuple["Factor", list[Leftover]]:
+        """`merge`, and what the two leave over where they disagree."""
+        merged, leftovers = self, []
         for weight, row, force in zip(*other, strict=True):
-            merged, _ = merged.absorb([1.0, *row], weight, force)
-        return merged
+            merged, leftover = merged.absorb([1.0, *row], weight, force)
+            leftovers.append(leftover)
+        return merged, leftovers
 
     def targets(self) -> list[Array]:
         """U z where the cost is least."""
@@ -134,12 +151,16 @@ class Factor(NamedTuple):
             state.insert(0, target - dot(row, state))
         return state
 
-    def variance(self, nu: int = 0) -> Array:
-        """The posterior variance of z[nu], from row nu of the inverse of U."""
+    def inverse_row(self, nu: int) -> list[Entry]:
+        """Row nu of the inverse of U: z[nu] is its product with U z."""
         inverse: list[Entry] = [1.0]
         for j in range(nu + 1, len(self.weights)):
             inverse.append(-dot([self.rows[i][j - i - 1] for i in range(nu, j)], inverse))
-        pairs = zip(inverse, self.weights[nu:], strict=True)
+        return [0.0] * nu + inverse
+
+    def variance(self, nu: int = 0) -> Array:
+        """The posterior variance of z[nu]."""
+        pairs = zip(self.inverse_row(nu)[nu:], self.weights[nu:], strict=True)
         return total([times(entry, times(entry, reciprocal(weight))) for entry, weight in pairs])
 
     def row_values(self, state: Sequence[Array]) -> list[Array]:

@@ -1,17 +1,19 @@
 """The steps of one sweep as matrices, and back-substitution through them.
 
 Each step of the sweep maps the factor's forces linearly, by a matrix that does not depend on y.
-The transposed matrices map U z back the other way, and shed f at each site as they go.
+The transposed matrices map U z back the other way, and shed the state at each site as they go.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from jax import Array, lax
+from jax import Array
 
-from jaxspline._banded.arithmetic import Form, transposed
+from jaxspline._banded.arithmetic import Form, dot, reciprocal, transposed
 from jaxspline._banded.factor import Factor
-from jaxspline._banded.system import Interval, Site
+from jaxspline._banded.system import Site, Stepper
+
+RESIDUAL = -1  # in place of a derivative: y - f, found without subtracting
 
 
 class Step(NamedTuple):
@@ -19,50 +21,45 @@ class Step(NamedTuple):
 
     observe: Sequence[Form]  # from the factor's forces and the site's
     advance: Sequence[Form]
-    bend_forces: Sequence[Form]
-    bend_variances: Sequence[Array]
+    readout: Form | None  # a derivative at the site, from U z
+    # What the step spends of the forces, and the variance that each part meets:
+    spent: Sequence[Form]
+    variances: Sequence[Array]
 
-    def forward(self, forces: Sequence[Array], force: Array) -> tuple[list[Array], list[Array]]:
-        """The next forces, and how the bending they call for shifts U z."""
+    def forward(self, forces: Sequence[Array], force: Array) -> tuple[list[Array], Form]:
+        """The next forces, and what back-substitution is to add at this step."""
         seen = [row([*forces, force]) for row in self.observe]
-        bends = zip(self.bend_forces, self.bend_variances, strict=True)
-        amplitudes = [variance * row(seen) for row, variance in bends]
-        shifts = transposed(self.bend_forces, amplitudes, len(seen))
+        pairs = zip(self.spent, self.variances, strict=True)
+        amplitudes = [variance * row(seen) for row, variance in pairs]
+        shifts = dot(amplitudes, self.spent)
         return [row(seen) for row in self.advance], shifts
 
-    def backward(self, targets: list[Array], shifts: list[Array]) -> tuple[list[Array], Array]:
-        """U z before this step, and f at its site."""
-        carried = transposed(self.advance, targets, len(targets))
-        seen = [a + b for a, b in zip(carried, shifts, strict=True)]
+    def backward(self, targets: list[Array], shifts: Form) -> tuple[list[Array], Array]:
+        """U z before this step, and the result at its site."""
+        seen = transposed([*self.advance, shifts], [*targets, 1.0], len(self.observe))
         *earlier, value = transposed(self.observe, seen, len(targets) + 1)
-        return earlier, value
+        return earlier, value if self.readout is None else self.readout(seen)
+
+    def lean(self) -> "Step":
+        """Without the parts that only `forward` needs."""
+        return self._replace(spent=(), variances=())
 
 
-Load = Callable[[Array, Any], Array]  # a site's force, from its weight and its values
+def eliminate(stepper: Stepper, nu: int, factor: Factor, site: Site) -> tuple[Factor, Step]:
+    """The next factor, without its forces, and the step that leads to derivative `nu`.
 
-
-def eliminate(
-    interval: Callable[[Site], Interval], factor: Factor, site: Site
-) -> tuple[Factor, Step]:
-    order = len(factor.weights)
+    The values are the gradient, in the forces, of the cost that bending explains. The residuals are
+    the gradient of the cost that is left over, so they come back through the same matrices.
+    """
+    order = stepper.order
     *forces, force = Form.inputs(order + 1)
-    seen, _ = factor._replace(forces=tuple(forces)).observe(site.weight, force)
-    moved, bends = seen._replace(forces=tuple(forces)).advance(*interval(site), order)
-    step = Step(seen.forces, moved.forces, [b.force for b in bends], [b.variance for b in bends])
+    seen, leftover = factor._replace(forces=tuple(forces)).observe(site.weight, force)
+    moved, bends = stepper.advance(seen._replace(forces=tuple(forces)), site)
+    if nu == RESIDUAL:
+        rows, variance = (*seen.forces, leftover.force), reciprocal(leftover.weight)
+        step = Step(rows, moved.forces, None, [force], [variance])
+    else:
+        readout = dot(seen.inverse_row(nu), forces) if nu else None
+        spent, variances = [b.force for b in bends], [b.variance for b in bends]
+        step = Step(seen.forces, moved.forces, readout, spent, variances)
     return moved._replace(forces=()), step
-
-
-def eliminate_loaded(
-    interval: Callable[[Site], Interval], load: Load, factor: Factor, site: Site
-) -> tuple[Factor, Any]:
-    moved, step = eliminate(interval, factor, site)
-    forces, shifts = step.forward(factor.forces, load(site.weight, site.force))
-    step = step._replace(bend_forces=(), bend_variances=())  # spent: spare the memory
-    return moved._replace(forces=tuple(forces)), (step, shifts)
-
-
-def substitute(targets: list[Array], steps: Step, shifts: list[Array]) -> Array:
-    def back(targets: list[Array], stored: tuple[Step, list[Array]]) -> Any:
-        return stored[0].backward(targets, stored[1])
-
-    return lax.scan(back, targets, (steps, shifts), reverse=True)[1]

@@ -1,22 +1,29 @@
-"""Eliminate the system from both ends, so that each site meets all the data but its own."""
+"""The three ways through a system, and their arrangement into loops.
 
-from collections.abc import Callable, Sequence
+`meet` sweeps from both ends, so that each site meets all the data but its own. `substitute` sweeps
+once and substitutes back. `accumulate` sweeps once and stores nothing.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxspline._banded.arithmetic import Form
-from jaxspline._banded.chunks import Chunks
+from jaxspline._banded.arithmetic import RunningSum
 from jaxspline._banded.factor import Factor, Leftover
-from jaxspline._banded.system import Interval, Schedule, Site, System, packed_scan
+from jaxspline._banded.links import Scan
+from jaxspline._banded.steps import RESIDUAL, Step, eliminate
+from jaxspline._banded.system import Site, Stepper, System
 
 
 class Meeting(NamedTuple):
     """The two sweeps at a site. Neither factor has seen the site's own observation."""
 
+    stepper: Stepper
     site: Site
-    interval: Interval
     left: Factor
     right: Factor
 
@@ -25,79 +32,112 @@ class Meeting(NamedTuple):
 
         Neither comes from a subtraction, so both stay accurate next to interpolation.
         """
-        return self.left.merge(self.right).observe(self.site.weight, self.site.force)
+        return self.stepper.observe(self.left.merge(self.right), self.site)
 
 
-def sweep(
-    system: System, force: Array, order: int, schedule: Schedule, read: Callable[[Meeting], Any]
-) -> Any:
-    """`read` at every site. It must work elementwise."""
-    interval = system.intervals()
-
-    def rightward(left: Factor, site: Site) -> tuple[Factor, Factor]:
-        seen, _ = left.observe(site.weight, site.force)
-        return seen.advance(*interval(site), order)[0], left
-
-    def leftward(seen: Factor, site: Site) -> tuple[Factor, Factor]:
-        right, _ = seen.advance(*interval(site), order)
-        return right.observe(site.weight, site.force)[0], right
-
-    def meet(site: Site, left: Factor, right: Factor) -> Any:
-        return read(Meeting(site, interval(site), left, right.mirror()))
-
-    def leftward_meeting(seen: Factor, stored: tuple[Site, Factor]) -> tuple[Factor, Any]:
-        seen, right = leftward(seen, stored[0])
-        return seen, meet(*stored, right)
-
-    def in_lanes(sites: Site, first: Factor, last: Factor) -> Any:
-        _, left = lax.scan(rightward, first, sites)
-        return lax.scan(leftward_meeting, last, (sites, left), reverse=True)[1]
-
-    def both_ways(factors: tuple[Factor, Factor], pair: tuple[Site, Site]) -> Any:
-        steps = rightward(factors[0], pair[0]), leftward(factors[1], pair[1])
-        return tuple(zip(*steps, strict=True))
-
-    sites, empty = system.sites(force), Factor.empty(order, force[0])
-    match schedule:
-        case Schedule.SCALAR:
-            _, (left, right) = lax.scan(both_ways, (empty, empty), (sites, _reversed(sites)))
-            return _worked_out_once(meet(sites, left, _reversed(right)))
-        case Schedule.PACKED:
-            left = _in_small_loops(rightward, empty, sites, reverse=False)
-            right = _in_small_loops(leftward, empty, sites, reverse=True)
-            return _worked_out_once(meet(sites, left, right))
-        case Schedule.CHUNKED | Schedule.TILED:
-            return Chunks.of(sites, schedule).sweep(interval, order, in_lanes)
-        case _:
-            return in_lanes(sites, empty, empty)
+# Works through consecutive sites, given what is known left and (mirrored) right of them.
+# Returns arrays with an entry for each site, and sums over the sites.
+Pass = Callable[[Site, Factor, Factor], tuple[Any, Any]]
 
 
-def _in_small_loops(
-    step: Callable[[Factor, Site], tuple[Factor, Factor]], empty: Factor, sites: Site, reverse: bool
-) -> Factor:
-    """One sweep as two loops: one for the factor, and a linear recurrence for its forces."""
-    *inputs, force = Form.inputs(len(empty.forces) + 1)
+@dataclass(frozen=True)
+class Sweeps:
+    """One site after another. Subclasses arrange the same steps otherwise, to the same result."""
 
-    def symbolic(factor: Factor, site: Site) -> tuple[Factor, Factor]:
-        return step(factor._replace(forces=tuple(inputs)), site._replace(force=force))
+    scan: Scan = lax.scan
 
-    def factor_step(factor: Factor, site: Site) -> tuple[Factor, Factor]:
-        return symbolic(factor, site)[0]._replace(forces=()), factor
+    def over(self, system: System, force: Array, run: Pass) -> tuple[Any, Any]:
+        return run(system.sites(force), *system.ends())
 
-    def force_step(forces: list[Array], stored: tuple[Sequence[Form], Array]) -> Any:
-        return [row([*forces, stored[1]]) for row in stored[0]], forces
+    def dependent_steps(self, sites: Array, n: int) -> Array:
+        """How many steps, one after another, carry data across that many of the n sites."""
+        return sites
 
-    _, factors = packed_scan(factor_step, empty._replace(forces=()), sites, reverse)
-    carried, kept = symbolic(factors, sites)
-    _, forces = lax.scan(
-        force_step, list(empty.forces), (carried.forces, sites.force), reverse=reverse
-    )
-    return kept._replace(forces=tuple(row([*forces, sites.force]) for row in kept.forces))
+    def meet(self, system: System, force: Array, read: Callable[[Meeting], Any]) -> Any:
+        """`read` at every site. It must work elementwise."""
+        stepper = system.stepper()
+
+        def leftward(seen: Factor, stored: tuple[Site, Factor]) -> tuple[Factor, Any]:
+            seen, right = stepper.leftward(seen, stored[0])
+            return seen, read(Meeting(stepper, *stored, right.mirror()))
+
+        def run(sites: Site, first: Factor, last: Factor) -> tuple[Any, None]:
+            _, left = self.scan(stepper.rightward, first, sites)
+            return self.scan(leftward, last, (sites, left), reverse=True)[1], None
+
+        return self.over(system, force, run)[0]
+
+    def substitute(self, system: System, force: Array, nu: int) -> Array:
+        """Derivative `nu` at every site, or the `RESIDUAL`. It knows neither pins nor cycles."""
+        stepper = system.stepper()
+
+        def run(sites: Site, first: Factor, beyond: Factor) -> tuple[Array, None]:
+            last, stored = self.eliminate(stepper, nu, first, sites)
+            start = self.last_targets(last, beyond, nu)
+            return self.scan(_backward, start, stored, reverse=True)[1], None
+
+        return self.over(system, force, run)[0]
+
+    def eliminate(self, stepper: Stepper, nu: int, first: Factor, sites: Site) -> Any:
+        """The last factor, and what back-substitution needs of each step."""
+
+        def forward(factor: Factor, site: Site) -> tuple[Factor, Any]:
+            moved, step = eliminate(stepper, nu, factor, site)
+            forces, shifts = step.forward(factor.forces, site.force)
+            return moved._replace(forces=tuple(forces)), (step.lean(), shifts)
+
+        return self.scan(forward, first, sites)
+
+    def last_targets(self, last: Factor, beyond: Factor, nu: int) -> list[Array]:
+        """Where back-substitution starts."""
+        return [jnp.zeros_like(f) for f in last.forces] if nu == RESIDUAL else last.targets()
+
+    def accumulate(
+        self, system: System, force: Array, terms: Callable[[Site, Leftover], list[Array]]
+    ) -> list[Array]:
+        """Sums over the innovations: what each site leaves over, given the sites to its left."""
+        stepper = system.stepper()
+
+        def step(carry: tuple[Factor, list[RunningSum]], site: Site) -> tuple[Any, None]:
+            seen, innovation = stepper.observe(carry[0], site)
+            pairs = zip(carry[1], terms(site, innovation), strict=True)
+            return (stepper.advance(seen, site)[0], [old.add(new) for old, new in pairs]), None
+
+        def run(sites: Site, first: Factor, _: Factor) -> tuple[None, list[Array]]:
+            site = jax.tree.map(lambda array: array[0], sites)
+            zeros = [RunningSum.zero(t) for t in terms(site, Leftover(site.weight, site.force))]
+            (_, sums), _ = self.scan(step, (first, zeros), sites)
+            return None, [running.total for running in sums]
+
+        return self.over(system, force, run)[1]
 
 
-def _worked_out_once(arrays: Any) -> Any:
-    """XLA would repeat the arithmetic behind an array for each of its uses."""
-    return jax.tree.map(lax.optimization_barrier, arrays)
+def _backward(targets: list[Array], stored: tuple[Step, Any]) -> tuple[list[Array], Array]:
+    return stored[0].backward(targets, stored[1])
+
+
+@dataclass(frozen=True, kw_only=True)
+class Interleaved(Sweeps):
+    """For a lone series: both sweeps share a loop, so that each hides the other's divisions."""
+
+    elementwise: Callable[..., Any]  # wraps what is read at all the sites at once
+
+    def meet(self, system: System, force: Array, read: Callable[[Meeting], Any]) -> Any:
+        stepper, sites = system.stepper(), system.sites(force)
+        left, right = self.both_ways(stepper, sites, *system.ends())
+
+        def meet(site: Site, left: Factor, right: Factor) -> Any:
+            return read(Meeting(stepper, site, left, right.mirror()))
+
+        return self.elementwise(meet)(sites, left, right)
+
+    def both_ways(self, stepper: Stepper, sites: Site, *ends: Factor) -> tuple[Factor, Factor]:
+        def step(factors: tuple[Factor, Factor], pair: tuple[Site, Site]) -> Any:
+            steps = stepper.rightward(factors[0], pair[0]), stepper.leftward(factors[1], pair[1])
+            return tuple(zip(*steps, strict=True))
+
+        _, (left, right) = self.scan(step, ends, (sites, _reversed(sites)))
+        return left, _reversed(right)
 
 
 def _reversed(arrays: Any) -> Any:

@@ -8,8 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxspline._batching.columns import Column
-
 
 @jax.custom_batching.custom_vmap
 def in_any_lane(flag: Array) -> Array:
@@ -22,9 +20,10 @@ def _in_any_lane_vmap(size: int, batched: Sequence[bool], flag: Array) -> tuple[
     return in_any_lane(flag.any(axis=0)), False
 
 
-def is_shuffled(x: Array) -> Array:
+def is_shuffled(x: Any) -> Any:
     """Whether any series along the last axis fails to rise, with its NaN last."""
-    return jnp.any(~(x[..., 1:] >= x[..., :-1]) & ~jnp.isnan(x[..., 1:]))
+    earlier, later = x[..., :-1], x[..., 1:]
+    return (~(later >= earlier) & (later == later)).any()
 
 
 class Ordering(NamedTuple):
@@ -45,31 +44,29 @@ class Ordering(NamedTuple):
         shuffled = in_any_lane(is_shuffled(x))
         return cls(shuffled, *lax.cond(shuffled, sort, lambda: (positions, positions)))
 
-    def sort(self, *arrays: Array | None) -> list[Any]:
-        """A `Column` for each array that is not None."""
-        wholes = self._gather(arrays, self.indices)
-        return list(jax.tree.map(lambda a, b: Column(b, partial(self._part, a)), arrays, wholes))
+    def sort(self, arrays: Any) -> Any:
+        return self._permute(arrays, self.indices, self.ranks)
 
     def restore(self, arrays: Any) -> Any:
-        return self._gather(arrays, self.ranks)
+        return self._permute(arrays, self.ranks, self.indices)
 
-    def _gather(self, arrays: Any, indices: Array) -> Any:
+    def _permute(self, arrays: Any, indices: Array, inverse: Array) -> Any:
         if self.shuffled is None:
             return arrays
 
-        def gather(array: Array) -> Array:
-            return array.at[indices].get(unique_indices=True, mode="promise_in_bounds")
+        def permute(array: Array) -> Array:
+            if not jnp.issubdtype(array.dtype, jnp.floating):
+                return _gather(indices, array)
+            # The transpose of a gather is a scatter, which is slow. This one's is another gather.
+            return lax.custom_linear_solve(
+                partial(_gather, inverse),
+                array,
+                solve=lambda _, values: _gather(indices, values),
+                transpose_solve=lambda _, values: _gather(inverse, values),
+            )
 
-        return lax.cond(self.shuffled, lambda: jax.tree.map(gather, arrays), lambda: arrays)
+        return lax.cond(self.shuffled, lambda: jax.tree.map(permute, arrays), lambda: arrays)
 
-    def _part(self, array: Array, start: Array, size: int) -> Array:
-        def gather() -> Array:
-            positions = start + jnp.arange(size, dtype=start.dtype)
-            if self.shuffled is not None:
-                positions = self.indices.at[positions].get(mode="fill", fill_value=len(array))
-            return array.at[positions].get(mode="fill")
 
-        is_a_slice = start + size <= len(array)
-        if self.shuffled is not None:
-            is_a_slice &= ~self.shuffled
-        return lax.cond(is_a_slice, lambda: lax.dynamic_slice_in_dim(array, start, size), gather)
+def _gather(indices: Array, array: Array) -> Array:
+    return array.at[indices].get(unique_indices=True, mode="promise_in_bounds")

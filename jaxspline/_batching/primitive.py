@@ -16,45 +16,39 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxspline._batching import sharding
-from jaxspline._batching.ordering import Ordering
-from jaxspline._batching.program import Kernel, Plan, Program, Sweeps
+from jaxspline._batching.program import Program
 from jaxspline._batching.tiles import run_batch
+from jaxspline._plan import Plan, Task, plan_for_shapes
 
 _primitive = Primitive("per_series")
 _primitive.multiple_results = True
 
 
 def per_series(
-    kernel: Kernel, design: Any, y: Array, *extras: Any, sweeps: Sweeps = Sweeps.FEW
+    kernel: Callable[..., Any], task: Task, design: Any, y: Array, *extras: Any, like: Any = None
 ) -> Any:
-    """`kernel(plan, design, isnan(y))(y, *extras)` for each series.
+    """`kernel(plan, design, y, *extras)` for each series.
 
-    `design` and `extras` are pytrees. Every array has as many leading batch axes as y, each of the
-    batch's size or 1. Results have the full batch shape.
+    `design` is a `Design` or None, and `extras` are pytrees. Every array has as many leading batch
+    axes as y, each of the batch's size or 1. Results have the full batch shape. If the kernel
+    is slow to trace, `like` is a quick one whose results have the same types.
     """
-    rank = y.ndim - 1
-    design_leaves, design_tree = jax.tree.flatten(design)
-    data_leaves, data_tree = jax.tree.flatten((y, *extras))
+    rank, (operands, tree) = y.ndim - 1, jax.tree.flatten((design, y, *extras))
+    fields = tuple(path[0].name for path, _ in jax.tree.leaves_with_path(design))
 
-    def structured(plan: Plan, leaves: Sequence[Array], missing: Array | None) -> Any:
-        run = kernel(plan, jax.tree.unflatten(design_tree, leaves), missing)
-        return lambda *data: run(*jax.tree.unflatten(data_tree, data))
+    def structured(kernel: Callable[..., Any], plan: Plan, *operands: Array) -> Any:
+        return kernel(plan, *jax.tree.unflatten(tree, operands))
 
-    def flat(plan: Plan, leaves: Sequence[Array], missing: Array | None) -> Callable[..., Any]:
-        run = structured(plan, leaves, missing)
-        return lambda *data: jax.tree.leaves(run(*data))
-
-    with sharding.local_context(design_leaves + data_leaves):
-        types = jax.eval_shape(
-            lambda design, data: structured(Plan(lanes=2**20, ordering=Ordering()), design, None)(
-                *data
-            ),
-            [_one_series(leaf, rank) for leaf in design_leaves],
-            [_one_series(leaf, rank) for leaf in data_leaves],
+    with sharding.local_context(operands):
+        types = [_one_series(operand, rank) for operand in operands]
+        results = jax.eval_shape(
+            partial(structured, like or kernel, plan_for_shapes(task, y.dtype)), *types
         )
-    outputs, output_tree = jax.tree.flatten(types)
-    program = Program(flat, len(design_leaves), tuple(outputs), sweeps)
-    return jax.tree.unflatten(output_tree, _bind(program, rank, design_leaves + data_leaves))
+    outputs, output_tree = jax.tree.flatten(results)
+    program = Program(
+        lambda *a: jax.tree.leaves(structured(kernel, *a)), task, fields, tuple(outputs)
+    )
+    return jax.tree.unflatten(output_tree, _bind(program, rank, operands))
 
 
 def _one_series(array: Any, rank: int) -> jax.ShapeDtypeStruct:
@@ -120,13 +114,13 @@ def _is_real(value: Any) -> bool:
     return not isinstance(value, ad.Zero) and jnp.issubdtype(value.dtype, jnp.floating)
 
 
-def _lower(on_cpu: bool, context: Any, *args: Any, program: Program, rank: int, **_: Any) -> Any:
+def _lower(platform: str, context: Any, *args: Any, program: Program, rank: int, **_: Any) -> Any:
     # Kernels see plain arrays: `result_type` has already accounted for the mesh.
     operands, results = (
         [jax.core.ShapedArray(a.shape, a.dtype, sharding=sharding.unsharded(a)) for a in types]
         for types in (context.avals_in, context.avals_out)
     )
-    run: Callable[..., Any] = partial(run_batch, program, rank, on_cpu)
+    run: Callable[..., Any] = partial(run_batch, program, rank, platform)
     devices = getattr(context.module_context.axis_context, "num_devices", 1)  # 1 in shard_map
     if rank > 0 and devices > 1:
         run = sharding.on_each_device(run, rank, operands, results)
@@ -137,5 +131,6 @@ def _lower(on_cpu: bool, context: Any, *args: Any, program: Program, rank: int, 
 batching.primitive_batchers[_primitive] = _vmap
 ad.primitive_jvps[_primitive] = _jvp
 ad.primitive_transposes[_primitive] = _transpose
-mlir.register_lowering(_primitive, partial(_lower, False))
-mlir.register_lowering(_primitive, partial(_lower, True), platform="cpu")
+mlir.register_lowering(_primitive, partial(_lower, "accelerator"))
+for _platform in ("cpu", "cuda"):
+    mlir.register_lowering(_primitive, partial(_lower, _platform), platform=_platform)

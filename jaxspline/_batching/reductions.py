@@ -1,17 +1,15 @@
-"""Several reductions of a series in one pass."""
+"""Passes over a series that are not sweeps: summaries, sums, and carrying a value forward."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxspline._batching.columns import Column
-from jaxspline._batching.program import FUSES_LOOPS, Plan
-
-_ROW = 256  # sites of one series that are reduced side by side
-# Lengths at which a plain sum would split the loop of a search, and threads would not repay that.
-_SUMMED_IN_ROWS = range(2**12, 2**15)
+from jaxspline._banded.arithmetic import RunningSum
 
 
 class Reduction(NamedTuple):
@@ -22,67 +20,85 @@ class Reduction(NamedTuple):
 
 Terms = dict[str, tuple[Reduction, Array]]
 
-SUM = Reduction(lambda terms: terms.sum(dtype=terms.dtype), jnp.add, 0)
-LEAST = Reduction(jnp.min, lambda a, b: jnp.where(b < a, b, a), jnp.inf)
-MOST = Reduction(jnp.max, lambda a, b: jnp.where(b > a, b, a), -jnp.inf)
-ANY = Reduction(jnp.any, jnp.logical_or, False)
+SUM = Reduction(lambda terms: terms.sum(dtype=terms.dtype), lax.add, 0)
+LEAST = Reduction(jnp.min, lambda a, b: lax.select(b < a, b, a), jnp.inf)
+MOST = Reduction(jnp.max, lambda a, b: lax.select(b > a, b, a), -jnp.inf)
+ANY = Reduction(jnp.any, lax.bitwise_or, False)
 
 
-def summarise(
-    plan: Plan, terms: Callable[..., Terms], *columns: Column, in_parts: bool
-) -> dict[str, Array]:
-    """Reduce what the elementwise function `terms` gives for each site. There is no gradient.
+@dataclass(frozen=True)
+class Reductions:
+    """As operations on whole arrays. Each `terms` is an elementwise function of the arrays."""
 
-    On a CPU this is a loop, which XLA can compile into one kernel with the sweeps around it. Its
-    sums are good enough for a scale, but not for a result.
-    """
-    arrays = lax.stop_gradient([column.whole for column in columns])
-    whole = terms(*arrays)
-    if not (plan.on_cpu and FUSES_LOOPS):
-        return {name: how.whole(term) for name, (how, term) in whole.items()}
+    def summarise(self, terms: Callable[..., Terms], *arrays: Any) -> dict[str, Array]:
+        """There is no gradient, and the sums are good enough for a scale, but not for a result."""
+        found = terms(*lax.stop_gradient(arrays))
+        return {name: how.whole(term) for name, (how, term) in found.items()}
 
-    def reduce(shape: tuple[int, ...], read: Callable[[Any], Any], steps: Any) -> dict[str, Array]:
-        def step(so_far: dict[str, Array], here: Any) -> tuple[dict[str, Array], None]:
-            new = terms(*read(here))
-            return {name: how.pair(so_far[name], term) for name, (how, term) in new.items()}, None
+    def add_up(self, terms: Callable[..., list[Array]], *arrays: Any) -> list[Array]:
+        """Accurate, differentiable sums."""
+        return [term.sum() for term in terms(*arrays)]
 
-        start = {
-            name: jnp.full_like(term, how.start, shape=shape) for name, (how, term) in whole.items()
-        }
-        return lax.scan(step, start, steps)[0]
-
-    def read_row(start: Array) -> list[Array]:
-        return lax.stop_gradient([column.part(start, _ROW) for column in columns])
-
-    if not in_parts:
-        return reduce((), lambda site: site, arrays)
-    rows = reduce((_ROW,), read_row, jnp.arange(0, len(arrays[0]), _ROW, dtype=jnp.int32))
-    return {name: how.whole(rows[name]) for name, (how, _) in whole.items()}
+    def latest(self, marked: Array, arrays: Any, default: Any, reverse: bool = False) -> Any:
+        """At each site, the values at the last marked site before it, or else the defaults."""
+        n = len(marked)
+        positions = jnp.arange(n, dtype=jnp.int32)
+        if reverse:
+            source = lax.cummin(jnp.where(marked, positions, n), reverse=True)[1:]
+            source = jnp.pad(source, (0, 1), constant_values=n)
+        else:
+            source = lax.cummax(jnp.where(marked, positions, -1))[:-1]
+            source = jnp.pad(source, (1, 0), constant_values=-1)
+        exists, source = (source >= 0) & (source < n), jnp.clip(source, 0, n - 1)
+        return jax.tree.map(lambda a, b: jnp.where(exists, a[source], b), arrays, default)
 
 
-def add_up(plan: Plan, terms: Callable[..., list[Array]], *columns: Array) -> list[Array]:
-    """Accurate, differentiable sums of what the elementwise function `terms` gives.
+@dataclass(frozen=True)
+class OnePass(Reductions):
+    """For a lone series on a CPU, in few kernels."""
 
-    In a CPU tile, the sweeps leave their results site by site, and a loop reads them in that order.
-    """
-    if not plan.on_cpu or plan.differentiated:
-        return [term.sum() for term in terms(*columns)]
-    if plan.lanes == 1:
-        return [_sum_of_one_series(term) for term in terms(*columns)]
+    def summarise(self, terms: Callable[..., Terms], *arrays: Any) -> dict[str, Array]:
+        found = terms(*arrays)
 
-    def step(so_far: Any, site: Any) -> tuple[Any, None]:
-        (sums, errors), new = so_far, terms(*site)
-        new = [term - error for term, error in zip(new, errors, strict=True)]  # Kahan's correction
-        totals = [old + term for old, term in zip(sums, new, strict=True)]
-        errors = [(a - b) - c for a, b, c in zip(totals, sums, new, strict=True)]
-        return (totals, errors), None
+        def combine(first: dict[str, Array], second: dict[str, Array]) -> dict[str, Array]:
+            return {name: how.pair(first[name], second[name]) for name, (how, _) in found.items()}
 
-    zeros = [jnp.zeros_like(term) for term in terms(*(column[0] for column in columns))]
-    return lax.scan(step, (zeros, zeros), columns)[0][0]
+        starts = {name: np.array(how.start, term.dtype) for name, (how, term) in found.items()}
+        return lax.reduce(
+            lax.stop_gradient({name: term for name, (_, term) in found.items()}),
+            starts,
+            combine,
+            (0,),
+        )
+
+    def add_up(self, terms: Callable[..., list[Array]], *arrays: Any) -> list[Array]:
+        # Inside a sum, XLA forms the terms slowly.
+        return [lax.optimization_barrier(term).sum() for term in terms(*arrays)]
+
+    def latest(self, marked: Array, arrays: Any, default: Any, reverse: bool = False) -> Any:
+        def step(last: Any, site: Any) -> tuple[Any, Any]:
+            return jax.tree.map(lambda new, old: lax.select(site[0], new, old), site[1], last), last
+
+        start = jax.tree.map(lambda a, b: jnp.asarray(b, a.dtype), arrays, default)
+        return lax.scan(step, start, (marked, arrays), reverse=reverse)[1]
 
 
-def _sum_of_one_series(term: Array) -> Array:
-    if FUSES_LOOPS and len(term) in _SUMMED_IN_ROWS:
-        rows = jnp.pad(term, (0, -len(term) % _ROW)).reshape(-1, _ROW)
-        term, _ = lax.scan(lambda sums, row: (sums + row, None), jnp.zeros_like(rows[0]), rows)
-    return lax.optimization_barrier(term).sum()  # inside the sum, XLA forms the terms slowly
+@dataclass(frozen=True)
+class SiteBySite(OnePass):
+    """For a CPU's tile: as loops over the sites, which keep its series side by side."""
+
+    def summarise(self, terms: Callable[..., Terms], *arrays: Any) -> dict[str, Array]:
+        arrays = lax.stop_gradient(arrays)
+
+        def step(so_far: dict[str, Array], site: Any) -> tuple[dict[str, Array], None]:
+            return {k: how.pair(so_far[k], term) for k, (how, term) in terms(*site).items()}, None
+
+        start = {k: jnp.full((), how.start, a.dtype) for k, (how, a) in terms(*arrays).items()}
+        return lax.scan(step, start, arrays)[0]
+
+    def add_up(self, terms: Callable[..., list[Array]], *arrays: Any) -> list[Array]:
+        def step(sums: list[RunningSum], site: Any) -> tuple[list[RunningSum], None]:
+            return [old.add(new) for old, new in zip(sums, terms(*site), strict=True)], None
+
+        zeros = [RunningSum.zero(term[0]) for term in terms(*arrays)]
+        return [running.total for running in lax.scan(step, zeros, arrays)[0]]

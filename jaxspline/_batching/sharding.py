@@ -27,6 +27,14 @@ def varying_axes(*arrays: Array) -> tuple[Any, ...]:
     return tuple(sorted(varying, key=str))
 
 
+def pooling_axes(array: Array) -> tuple[Any, ...]:
+    """The same, or all its axes if it was told not to keep track, with `check_vma=False`."""
+    manual = jax.sharding.get_abstract_mesh().manual_axes
+    if manual and not varying_axes(lax.axis_index(manual[0])):
+        return tuple(manual)
+    return varying_axes(array)
+
+
 def vary_alike(operands: Sequence[Array]) -> list[Array]:
     """Under `shard_map`, mark shared operands as varying, so that their gradients are summed."""
     axes = varying_axes(*operands)

@@ -1,4 +1,4 @@
-"""Lay a batch out for one device: all at once on an accelerator, in cache-sized tiles on a CPU."""
+"""Lay a batch out for one device, and run it a tile at a time."""
 
 import math
 from collections.abc import Callable
@@ -7,28 +7,21 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxspline._batching.ordering import Ordering, is_shuffled
-from jaxspline._batching.program import FUSES_LOOPS, Plan, Program, Sweeps
+from jaxspline._batching.program import Program
+from jaxspline._plan import plan_for
 from jaxspline._tangents import restrict
 
-_TILE = 32 if FUSES_LOOPS else 256  # a loop that runs op by op needs more lanes to pay for it
-_NARROWEST_TILE = 32  # below this LLVM unrolls the lanes instead of vectorising them
-_LARGE_TILE = 2**16  # points; the scratch space of such a tile must be small beside the batch
-_LONGEST_IN_LANES = {"float32": 2**15, "float64": 2**13}  # beyond, cache misses spend the gain
-_WORTH_A_SHORTCUT = 2**14  # points; a shortcut compiles a second copy of the kernel
-_LONG = 300_000  # points; the allocator keeps no scratch space for more: each call faults in pages
 
-
-def run_batch(program: Program, rank: int, on_cpu: bool, *operands: Array) -> list[Array]:
+def run_batch(program: Program, rank: int, platform: str, *operands: Array) -> list[Array]:
     """Each operand has `rank` leading batch axes, which broadcast against each other."""
     batch = jnp.broadcast_shapes(*(operand.shape[:rank] for operand in operands))
-    count, size = math.prod(batch), program.design_size
+    count, size, model = math.prod(batch), len(program.design), program.task.model
     if count == 0:
         return [jnp.zeros(batch + output.shape, output.dtype) for output in program.outputs]
-    varies = [math.prod(operand.shape[:rank]) > 1 for operand in operands]
+    varies = [math.prod(operand.shape[:rank]) != 1 for operand in operands]
     flat = [
         jnp.broadcast_to(a, batch + a.shape[rank:]).reshape(count, *a.shape[rank:])
         if varying
@@ -36,50 +29,35 @@ def run_batch(program: Program, rank: int, on_cpu: bool, *operands: Array) -> li
         for a, varying in zip(operands, varies, strict=True)
     ]
     outputs = [jax.ShapeDtypeStruct((count, *a.shape), a.dtype) for a in program.outputs]
-    y = flat[size]
-    points = y[0].size if varies[size] else y.size
-    lanes = _lanes(count, points, y.dtype, program.sweeps) if on_cpu else count
-    is_long = on_cpu and FUSES_LOOPS and lanes == 1 and points > _LONG
-    plan = Plan(on_cpu, lanes, derivatives=program.derivatives, long=is_long)
+    x, y = flat[0], flat[size]
+    plan_with = partial(plan_for, platform, program.task, count, x.shape[-1], y.dtype)
+    only_y_varies = size > 0 and varies[size] and not any(varies[:size])
 
-    has_design = size > 0
-    if has_design and not varies[0]:
-        plan = plan._replace(ordering=Ordering.of(flat[0]))
+    def run(ordering: Ordering | None, complete: bool) -> list[Array]:
+        plan = plan_with(shared=complete and only_y_varies)._replace(
+            ordering=ordering, complete=complete
+        )
+        return _map(partial(program.kernel, plan), flat, varies, outputs, plan.lanes)
 
-    def separately(plan: Plan = plan) -> list[Array]:
-        def one_series(*args: Array) -> Any:
-            return program.kernel(plan, args[:size], jnp.isnan(args[size]))(*args[size:])
+    ordering, complete, shortcuts = None, bool(model.known_complete), plan_with().shortcuts
+    if size == 0 or (model.known_sorted and x.shape[-1] == y.shape[-1] and not model.cyclic):
+        ordering = Ordering()
+    elif not varies[0]:
+        ordering = Ordering.of(x)
 
-        return _map(one_series, flat, varies, outputs, plan.lanes)
-
-    def with_shared_design(plan: Plan = plan) -> list[Array]:
-        one_series = program.kernel(plan._replace(shared=True), flat[:size], None)
-        return _map(one_series, flat[size:], varies[size:], outputs, plan.lanes)
-
-    in_order = plan._replace(ordering=Ordering())
-    is_large = has_design and count * points >= _WORTH_A_SHORTCUT
-    if is_large and varies[size] and not any(varies[:size]):
+    if shortcuts and only_y_varies and model.known_complete is None:
+        # With no y missing, nothing in the factor depends on y, so `vmap` computes it only once.
         # Any NaN reaches the sum, which unlike `isnan(y).any()` needs no scratch space.
-        is_general, shortcut = jnp.isnan(y.sum()), with_shared_design
-        if plan.differentiated:  # a transposed gather is a scatter, which would split the loop
-            is_general, shortcut = is_general | is_shuffled(flat[0]), partial(shortcut, in_order)
-        results = lax.cond(is_general, separately, shortcut)
-    elif is_large and varies[0] and on_cpu and FUSES_LOOPS:
-        results = lax.cond(is_shuffled(flat[0]), separately, partial(separately, in_order))
+        results = lax.cond(
+            jnp.isnan(y.sum()), partial(run, ordering, False), partial(run, ordering, True)
+        )
+    elif shortcuts and ordering is None:
+        results = lax.cond(
+            is_shuffled(x), partial(run, None, complete), partial(run, Ordering(), complete)
+        )
     else:
-        results = separately()
+        results = run(ordering, complete)
     return [a.reshape(batch + b.shape) for a, b in zip(results, program.outputs, strict=True)]
-
-
-def _lanes(count: int, points: int, dtype: np.dtype, sweeps: Sweeps) -> int:
-    if sweeps is Sweeps.NONE:
-        return count
-    if sweeps is Sweeps.FEW and FUSES_LOOPS and points > _LONGEST_IN_LANES[dtype.name]:
-        return 1
-    lanes, least_tiles = min(count, _TILE), 8 if sweeps is Sweeps.FEW else 4
-    while lanes * points > _LARGE_TILE and lanes > count // least_tiles:
-        lanes //= 2
-    return lanes if lanes >= _NARROWEST_TILE else 1
 
 
 def _map(

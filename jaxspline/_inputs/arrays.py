@@ -1,101 +1,92 @@
 """From whatever the caller passed to an array of numbers or dates, and checks on its values."""
 
-import datetime
+import itertools
+import math
 import numbers
-from collections.abc import Callable
-from types import ModuleType
-from typing import Any
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import lru_cache, partial, wraps
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxspline import _plan
+from jaxspline._inputs import containers
+from jaxspline._logs import namespace as namespace
+
 AnyArray = Any  # a NumPy array on the host, or a JAX array, traced or not
 
-SMALL = 2**20  # elements; work on fewer is cheaper than a compilation
+_Method = TypeVar("_Method", bound=Callable[..., Any])
+_ALIGNMENT = 64  # bytes; JAX takes over host memory that is so aligned, and copies any other
+_postponed: ContextVar[list[Callable[[], None]] | None] = ContextVar("postponed", default=None)
 
 
 def is_traced(*values: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
-def namespace(*arrays: AnyArray) -> ModuleType:
-    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
-
-
 def is_temporal(array: AnyArray) -> bool:
     return array.dtype.kind in "mM"
 
 
-def as_array(value: Any, name: str, *, temporal: bool = False, masked: float = np.nan) -> AnyArray:
-    """Stay on the host unless the value is traced, large or placed on a device on purpose."""
+def on_host(array: AnyArray) -> AnyArray:
+    """As NumPy, unless it is traced, on an accelerator, or placed on a device on purpose."""
+    if not isinstance(array, jax.Array) or isinstance(array, jax.core.Tracer):
+        return array
+    is_placed = array.committed and jax.device_count() > 1
+    return array if is_placed or not _plan.is_host(array.device) else np.asarray(array)
+
+
+def shared_once(array: AnyArray) -> AnyArray:
+    """A batch of series, or only the first if they are on the host and all the same."""
+    if not isinstance(array, np.ndarray) or array.size <= array.shape[-1]:
+        return array
+    first = array[(slice(0, 1),) * (array.ndim - 1)]
+    return first if ((array == first) | (array != array) & (first != first)).all() else array
+
+
+def as_array(
+    value: Any,
+    name: str,
+    *,
+    temporal: bool = False,
+    masked: float = np.nan,
+    keeps_unit: bool = False,
+) -> AnyArray:
+    """`keeps_unit` says that the caller will see to the unit of a quantity."""
     if isinstance(value, jax.Array):
-        on_host = not is_traced(value) and not value.committed and value.size <= SMALL
-        array = np.asarray(value) if on_host else value
+        array = on_host(value)
     else:
         try:
-            array = _from_host(value, masked)
+            array = containers.to_numpy(value, masked)
         except jax.errors.TracerArrayConversionError:
             array = jnp.asarray(value)
-        except (TypeError, ValueError) as error:
-            kind = TypeError if isinstance(error, TypeError) else ValueError
-            raise kind(
+        except TypeError as error:
+            raise TypeError(f"{name} is not an array of real numbers: {error}") from None
+        except ValueError as error:
+            raise ValueError(
                 f"{name} is not a rectangular array of real numbers: {error}. "
                 "Mark missing values, and pad short series, with NaN"
             ) from None
-    if jnp.issubdtype(array.dtype, jnp.complexfloating):
+        if not keeps_unit and (unit := containers.unit_of(value)):
+            warn(f"{name} is in {unit}, which is dropped: its bare numbers are used")
+    if array.dtype.kind == "c":
         raise TypeError(f"{name} is complex; smooth the real and imaginary parts as two series")
     if is_temporal(array) and not temporal:
         raise TypeError(f"{name} must hold numbers, not dates or durations ({array.dtype})")
-    if not (array.dtype.kind in "biumM" or jnp.issubdtype(array.dtype, jnp.floating)):
-        kind_name = "strings" if array.dtype.kind in "SUT" else "values"
-        raise TypeError(f"{name} must hold real numbers, not {kind_name} of type {array.dtype}")
+    if array.dtype.kind in "SUT":
+        remedy = (
+            "parse dates first, as pandas.to_datetime does" if temporal else "convert them first"
+        )
+        raise TypeError(f"{name} must hold real numbers, not strings; {remedy}")
+    if not (array.dtype.kind in "biufmM" or jnp.issubdtype(array.dtype, jnp.floating)):
+        raise TypeError(f"{name} must hold real numbers, not values of type {array.dtype}")
     return array
-
-
-def _from_host(value: Any, masked: float) -> np.ndarray:
-    if getattr(getattr(value, "dtype", None), "tz", None) is not None:  # pandas, with a time zone
-        return np.asarray(value.to_numpy(dtype=f"datetime64[{value.dtype.unit}]"))
-    if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
-        value = np.ma.stack(value)
-    array = np.asarray(value)
-    if array.dtype == object:
-        array = _from_objects(array)
-    if np.ma.is_masked(value) and np.ma.isMaskedArray(value) and array.dtype.kind not in "SUT":
-        blank = np.array("NaT", array.dtype) if is_temporal(array) else masked
-        array = np.where(value.mask, blank, array)
-    return array
-
-
-def _from_objects(array: np.ndarray) -> np.ndarray:
-    items = [_from_object(item) for item in array.flat]
-    example: Any = next((item for item in items if item is not None), np.nan)
-    is_time = isinstance(example, np.datetime64 | np.timedelta64)
-    blank = np.array("NaT", example.dtype)[()] if is_time else np.nan
-    converted = np.array([blank if item is None else item for item in items])
-    if converted.dtype == object:
-        raise TypeError("it mixes numbers and dates")
-    return converted.reshape(array.shape)
-
-
-def _from_object(item: Any) -> Any:
-    if item is None or type(item).__name__ in ("NAType", "NaTType"):
-        return None
-    if isinstance(item, np.datetime64 | np.timedelta64):
-        return item
-    if hasattr(item, "to_timestamp"):  # a pandas Period
-        item = item.to_timestamp()
-    if isinstance(item, datetime.date | datetime.timedelta) and hasattr(item, "asm8"):
-        return item.asm8  # pandas keeps nanoseconds here
-    if isinstance(item, datetime.datetime) and item.tzinfo is not None:
-        item = item.astimezone(datetime.UTC).replace(tzinfo=None)
-    if isinstance(item, datetime.date):
-        return np.datetime64(item)
-    if isinstance(item, datetime.timedelta):
-        return np.timedelta64(item)
-    if isinstance(item, numbers.Number | np.bool_):
-        return float(item)  # type: ignore[arg-type]
-    raise TypeError(f"it holds {'strings' if isinstance(item, str) else 'objects'} like {item!r}")
 
 
 def working_dtype(*arrays: AnyArray | None) -> np.dtype:
@@ -106,22 +97,26 @@ def working_dtype(*arrays: AnyArray | None) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float32 if is_narrow else np.float64)
 
 
-def cast(array: AnyArray, dtype: np.dtype, name: str) -> AnyArray:
-    """Convert to the working type, refusing data that would overflow or vanish in it."""
+def check_range(array: AnyArray, dtype: np.dtype, name: str) -> None:
+    """Refuse data that would overflow or vanish in the working type."""
     if (
-        isinstance(array, np.ndarray)
-        and array.dtype.kind == "f"
-        and array.itemsize > dtype.itemsize
+        not isinstance(array, np.ndarray)
+        or array.dtype.kind != "f"
+        or array.itemsize <= dtype.itemsize
     ):
-        peak, limits = abs(array).max(where=np.isfinite(array), initial=0), np.finfo(dtype)
-        if peak > limits.max or 0 < peak < limits.tiny / limits.eps:
-            raise ValueError(
-                f"{name} has magnitude {peak:.3g}, outside the range of {dtype}; "
-                "rescale it, or enable float64 with jax.enable_x64"
-            )
-    if isinstance(array, np.ndarray):
-        return array.astype(dtype, copy=False)
-    return array.astype(dtype)
+        return
+    limits = np.finfo(dtype)
+    peak = max(np.fmax.reduce(array, None, initial=0), -np.fmin.reduce(array, None, initial=0))
+    if limits.max < peak < np.inf or 0 < peak < limits.tiny / limits.eps:
+        raise ValueError(
+            f"{name} has magnitude {peak:.3g}, outside the range of {dtype}; "
+            "rescale it, or enable float64 with jax.enable_x64"
+        )
+
+
+def cast(array: AnyArray, dtype: np.dtype, name: str) -> AnyArray:
+    check_range(array, dtype, name)
+    return array.astype(dtype, copy=False) if isinstance(array, np.ndarray) else array.astype(dtype)
 
 
 def as_floats(value: Any, name: str) -> AnyArray:
@@ -130,18 +125,34 @@ def as_floats(value: Any, name: str) -> AnyArray:
     return array.astype(float if isinstance(array, np.ndarray) else working_dtype(array))
 
 
+@contextmanager
+def postponing() -> Iterator[list[Callable[[], None]]]:
+    """Collect the checks on arrays that are on a device, instead of waiting for each."""
+    checks: list[Callable[[], None]] = []
+    token = _postponed.set(checks)
+    try:
+        yield checks
+    finally:
+        _postponed.reset(token)
+
+
 def refuse(array: AnyArray, is_bad: Callable[[AnyArray], AnyArray], message: str) -> None:
     """Raise if a concrete array has a bad value. A traced one becomes a status instead."""
+    if isinstance(array, jax.core.Tracer):
+        return
     if isinstance(array, jax.Array):
+        if (checks := _postponed.get()) is not None:
+            checks.append(partial(refuse, array, is_bad, message))
+            return
         with jax.core.eval_context():  # a constant inside jit is checked now, not traced
-            if is_traced(array) or not is_bad(array).any():
+            if not is_bad(array).any():
                 return
     else:
         bad = is_bad(array)
         if not bad.any():
             return
         index = tuple(int(i) for i in np.argwhere(bad)[0])
-        place = f" at index {index[0] if len(index) == 1 else index}" if index else ""
+        place = f" at index {index[0] if len(index) == 1 else index}" if array.size > 1 else ""
         message += f", but got {array[index]}{place}"
     raise ValueError(message)
 
@@ -163,8 +174,49 @@ def move_axis(array: AnyArray, source: int, destination: int) -> AnyArray:
     return array if source == destination else namespace(array).moveaxis(array, source, destination)
 
 
+def aligned_empty(shape: tuple[int, ...], dtype: np.dtype, order: Any = "C") -> np.ndarray:
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % _ALIGNMENT
+    return memory[start : start + size].view(dtype).reshape(shape, order=order)
+
+
 def to_device(tree: Any) -> Any:
-    """Host arrays are copied, since on a CPU JAX would share memory that the caller can change."""
-    return jax.tree.map(
-        lambda a: a if isinstance(a, jax.Array) else jax.device_put(np.array(a)), tree
-    )
+    """On a CPU, JAX may share their memory, so no caller may hold any of the host arrays."""
+    leaves, structure = jax.tree.flatten(tree)
+    waiting = [np.asarray(a) for a in leaves if not isinstance(a, jax.Array)]
+    shapes = tuple((array.shape, array.dtype) for array in waiting)
+    is_frequent = _plan.repays_compiling(next(_calls(shapes)), sum(array.size for array in waiting))
+    moved = iter(waiting and (_compiled_copy if is_frequent else jax.device_put)(waiting))
+    return structure.unflatten(a if isinstance(a, jax.Array) else next(moved) for a in leaves)
+
+
+@jax.jit
+def _compiled_copy(arrays: Any) -> Any:
+    return arrays
+
+
+@lru_cache(maxsize=64)
+def _calls(shapes: tuple) -> Iterator[int]:
+    return itertools.count()
+
+
+def in_own_precision(method: _Method) -> _Method:
+    """A result in float64 keeps its digits after x64 is off, as when it comes from a pickle."""
+
+    @wraps(method)
+    def wrapper(self: Any, *args: Any, **kwargs: Any) -> Any:
+        if self._dtype != np.float64 or jax.config.jax_enable_x64 or is_traced(args, kwargs):
+            return method(self, *args, **kwargs)
+        with jax.core.eval_context(), jax.enable_x64(True):
+            return method(self, *args, **kwargs)
+
+    return wrapper  # type: ignore[return-value]
+
+
+def warn(message: str) -> None:
+    """Warn at the first caller outside this package."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxspline."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, RuntimeWarning, stacklevel=level)

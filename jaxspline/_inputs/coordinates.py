@@ -12,15 +12,26 @@ from jaxspline._inputs.arrays import AnyArray, is_temporal, namespace
 Parts = tuple[AnyArray, ...]
 
 
-def localise(x: AnyArray, dtype: np.dtype) -> tuple[AnyArray, Parts]:
-    """x from its origin, and that origin: for each series, the site nearest 0, or 0 if x fits."""
+def localise(x: AnyArray, dtype: np.dtype, eligible: AnyArray = True) -> tuple[AnyArray, Parts]:
+    """x from its origin, and that origin: the eligible site nearest 0, or 0 if x fits the type."""
     parts = split(x, dtype)
     if len(parts) == 1:
         return parts[0], (np.zeros(x.shape[:-1], dtype),) * 3
     xp = namespace(x)
-    nearest = xp.where(xp.isnan(parts[0]), np.inf, abs(parts[0])).argmin(axis=-1, keepdims=True)
+    distance = xp.where(~xp.isnan(parts[0]) & eligible, abs(parts[0]), np.inf)
+    nearest = distance.argmin(axis=-1, keepdims=True)
     origin = [xp.nan_to_num(xp.take_along_axis(part, nearest, axis=-1)) for part in parts]
     return difference(parts, origin), tuple(part[..., 0] for part in origin)
+
+
+def is_blurred(x: AnyArray, local: AnyArray) -> bool:
+    """Whether narrowing x to `local` has changed over a tenth of its gaps by a twentieth."""
+    if not isinstance(x, np.ndarray) or local.dtype != np.float32 or x.dtype == np.float32:
+        return False
+    exact = localise(x, np.dtype(float))[0]
+    gaps = [np.diff(np.sort(np.where(np.isnan(local), np.nan, a))) for a in (exact, local)]
+    changed = (abs(gaps[1] - gaps[0]) > gaps[0] / 20).sum(axis=-1)
+    return bool(np.any(10 * changed > (gaps[0] > 0).sum(axis=-1)))
 
 
 def difference(parts: Sequence[AnyArray], origin: Sequence[AnyArray]) -> AnyArray:

@@ -2,148 +2,158 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxspline._banded.diagnostics import diagnoser
 from jaxspline._batching.primitive import per_series
-from jaxspline._batching.program import Plan, Sweeps
-from jaxspline._selection.objectives import Goal
+from jaxspline._model import Design, Model, Selection
+from jaxspline._plan import Plan, Task, Work
+from jaxspline._selection.objectives import Objective, evidence, objective_of, totals_at
 from jaxspline._selection.pool import Pool
 from jaxspline._selection.searches import Found
-from jaxspline._selection.survey import Survey, survey
-from jaxspline._series import scores
-from jaxspline._series.grid import Design, Grid
-from jaxspline._series.observations import Observations
-from jaxspline._settings import Choice, Solver
-from jaxspline._tangents import moves, sparse_jvp
+from jaxspline._selection.space import SearchSpace, search_space
+from jaxspline._selection.stages import Range
+from jaxspline._series.series import Series
+from jaxspline._series.sites import sort_sites
+from jaxspline._tangents import moves, restrict, sparse_jvp
 
 
-class Evidence(NamedTuple):
-    """All that the chosen lam depends on."""
+def choose(model: Model, design: Design, y: Array) -> Found:
+    """The result has the batch's rank. A bad start or target gives a log lam of NaN."""
+    selection, init = _selection(model), lax.stop_gradient(design.log_init)
+    design, valid = checked_target(design, model.order)
+    design = design._replace(log_init=None)
 
-    design: Design
-    y: Array
-    target: Array | None  # the noise variance for "mse", or the df to meet
-
-
-class _Series:
-    """Kernels on one series, each a function of (y, target, ...)."""
-
-    def __init__(
-        self, solver: Solver, choice: Choice, plan: Plan, design: Design, missing: Array | None
-    ) -> None:
-        self.solver, self.choice, self.plan = solver, choice, plan
-        self.grid = Grid(plan, design, missing, solver.order)
-
-    def _totals(
-        self, y: Observations, target: Array | None, shared: bool, at: Array
-    ) -> scores.Totals:
-        grid, criterion = self.grid, self.choice.criterion
-        system, unit = grid.system(at)
-        schedule = self.solver.schedule(self.plan._replace(shared=shared), grid.x)
-        diagnose = diagnoser(
-            system, grid.order, schedule, likelihood=criterion == "reml", curve=False
-        )
-        noise = None
-        if criterion == "mse" and target is not None:
-            root_scale = jnp.exp(-grid.log_loss_scale(y) / 2)
-            noise = target * root_scale * root_scale
-        return scores.totals(criterion, grid, unit, diagnose(y.force), noise)
-
-    def _goal(self, y: Observations, target: Array | None, known: Survey, shared: bool) -> Goal:
-        criterion, totals = self.choice.criterion, partial(self._totals, y, target, shared)
-        return Goal(criterion, known, totals, target if criterion == "df" else None)
-
-    def survey(self, y: Array) -> Survey:
-        return survey(self.grid, self.grid.standardise(y))
-
-    def totals(self, y: Array, target: Array | None, at: Array) -> scores.Totals:
-        return self._totals(self.grid.standardise(y), target, self.plan.shared, at)
-
-    def search(self, raw: Array, target: Array | None, init: Array | None) -> tuple[Found, Survey]:
-        y = self.grid.standardise(raw)
-        known = survey(self.grid, y)
-        # The lanes of a tile try the same lams on the grid, so they can share each factor.
-        on_grid = self._goal(y, target, known, self.plan.shared and self.plan.lanes > 1)
-        return self._goal(y, target, known, False).solve(self.choice.search, init, on_grid), known
-
-    def condition(self, y: Array, target: Array | None, known: Survey, at: Array) -> Array:
-        return self._goal(self.grid.standardise(y), target, known, False).condition(at)
-
-
-def _each(task: Callable[..., Any], solver: Solver, choice: Choice, *operands: Any) -> Any:
-    """Run a method of `_Series` over the batch."""
-
-    def kernel(*setting: Any) -> Callable[..., Any]:
-        return partial(task, _Series(solver, choice, *setting))
-
-    sweeps = Sweeps.MANY if task is _Series.search else Sweeps.FEW
-    return per_series(kernel, *operands, sweeps=sweeps)
-
-
-def _pooled_goal(solver: Solver, choice: Choice, evidence: Evidence, surveys: Survey) -> Goal:
-    pool, batch_rank = Pool(surveys), evidence.y.ndim - 1
-
-    def totals(at: Array) -> scores.Totals:
-        each = _each(_Series.totals, solver, choice, *evidence, at.reshape((1,) * batch_rank))
-        return pool.totals(choice.criterion, each)
-
-    target = evidence.target if choice.criterion == "df" else None
-    return Goal(
-        choice.criterion, pool.survey(), totals, None if target is None else pool.sum(target)
-    )
-
-
-def choose(solver: Solver, choice: Choice, evidence: Evidence, init: Array | None) -> Found:
-    """The result has the batch's rank. A bad `init` or target gives a log lam of NaN."""
-    valid = jnp.bool(True) if init is None else ~jnp.isnan(init)
-    if evidence.target is not None:
-        in_range = (evidence.target >= 0) & (evidence.target < jnp.inf)
-        evidence = evidence._replace(target=jnp.where(in_range, evidence.target, solver.order))
-        valid &= in_range
-
-    fixed, init = lax.stop_gradient((evidence, init))
-    if choice.pooled:
-        surveys = _each(_Series.survey, solver, choice, fixed.design, fixed.y)
-        goal = _pooled_goal(solver, choice, fixed, surveys)
-        found = goal.solve(choice.search, None if init is None else Pool(surveys).mean(init))
-        start = goal.survey.range.start
+    fixed = lax.stop_gradient((design, y))
+    if selection.pooled:
+        spaces = _each(lambda series, _: search_space(series), Work.DIAGNOSE, model, *fixed)
+        objective = _pooled(model, *fixed, spaces)
+        found = objective.solve(selection.search, None if init is None else Pool(spaces).mean(init))
+        start = objective.space.range.start
     else:
-        found, surveys = _each(_Series.search, solver, choice, *fixed, init)
-        start = surveys.range.start
+        found, spaces = _each(
+            partial(_search, selection), Work.SEARCH, model, *fixed, init, like=_like_a_search
+        )
+        start = spaces.range.start
 
     interior = jnp.isfinite(found.log_lam) & ~found.at_bound
-    root = _root(solver, choice, evidence, surveys, jnp.where(interior, found.log_lam, start))
+    root = _root(model, design, y, spaces, jnp.where(interior, found.log_lam, start))
     found = found._replace(log_lam=jnp.where(interior, root, found.log_lam))
-    if choice.pooled:
-        found = Found(*(value.reshape((1,) * (evidence.y.ndim - 1)) for value in found))
-    return found._replace(log_lam=jnp.where(valid, found.log_lam, evidence.y.dtype.type(jnp.nan)))
+    if selection.pooled:
+        found = Found(*(value.reshape((1,) * (y.ndim - 1)) for value in found))
+    return found._replace(log_lam=jnp.where(valid, found.log_lam, y.dtype.type(jnp.nan)))
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _root(solver: Solver, choice: Choice, evidence: Evidence, surveys: Survey, at: Array) -> Array:
-    """`at`, known to be where the goal's condition is 0."""
+def checked_target(design: Design, harmless: float) -> tuple[Design, Array]:
+    """The design with a usable target, and whether its own target and start were."""
+    valid = jnp.bool(True) if design.log_init is None else ~jnp.isnan(design.log_init)
+    if design.target is None:
+        return design, valid
+    in_range = (design.target >= 0) & (design.target < jnp.inf)
+    return design._replace(target=jnp.where(in_range, design.target, harmless)), valid & in_range
+
+
+def _selection(model: Model) -> Selection:
+    assert model.selection is not None
+    return model.selection
+
+
+def _each(
+    function: Callable[..., Any], work: Work, model: Model, *operands: Any, like: Any = None
+) -> Any:
+    """`function(series, target, *extras)` over the batch."""
+
+    def kernel(plan: Plan, design: Design, y: Array, *extras: Any) -> Any:
+        return function(evidence(Series(plan, sort_sites(plan, design, y))), design.target, *extras)
+
+    return per_series(kernel, Task(work, model), *operands, like=like)
+
+
+def _like_a_search(plan: Plan, design: Design, y: Array, _: Any) -> tuple[Found, SearchSpace]:
+    number, flag = y[0], jnp.bool(True)
+    space = SearchSpace(
+        Range(*[number] * len(Range._fields)), *[number] * 3, flag, flag, number, number
+    )
+    return Found(number, flag, flag, jnp.int32(0)), space
+
+
+def _search(selection: Selection, series: Series, target: Any, init: Any) -> Any:
+    objective = objective_of(selection.criterion, series, target)
+    return objective.solve(selection.search, init), objective.space
+
+
+def _pooled(model: Model, design: Design, y: Array, spaces: SearchSpace) -> Objective:
+    pool, criterion = Pool(spaces), _selection(model).criterion
+
+    def totals(at: Array) -> Any:
+        at = at.reshape((1,) * (y.ndim - 1))
+        each = _each(partial(totals_at, criterion), Work.DIAGNOSE, model, design, y, at)
+        return pool.totals(criterion, each)
+
+    target = pool.sum(design.target) if criterion == "df" else None
+    return Objective(criterion, pool.space(), totals, target)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _root(model: Model, design: Design, y: Array, spaces: SearchSpace, at: Array) -> Array:
+    """`at`, known to be where the objective's condition is 0."""
     return at
 
 
 @partial(_root.defjvp, symbolic_zeros=True)
-def _root_jvp(solver: Solver, choice: Choice, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """condition(evidence, root) = 0, so d root = -d condition / (its slope in the root)."""
-    evidence, surveys, _ = primals
-    root = _root(solver, choice, *primals)
-    if not any(moves(tangent) for tangent in jax.tree.leaves(tangents[0])):
+def _root_jvp(model: Model, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    """condition(data, root) = 0, so d root = -d condition / (its slope in the root)."""
+    (design, y, spaces, _), selection = primals, _selection(model)
+    root = _root(model, *primals)
+    if not any(map(moves, jax.tree.leaves(tangents[:2]))):
         return root, jnp.zeros_like(root)
 
-    def condition(evidence: Evidence, at: Array) -> Array:
-        if choice.pooled:
-            return _pooled_goal(solver, choice, evidence, surveys).condition(at)
-        return _each(_Series.condition, solver, choice, *evidence, surveys, at)
+    def of_series(series: Series, target: Any, space: SearchSpace, at: Array) -> Array:
+        return objective_of(selection.criterion, series, target, space).condition(at)
 
-    _, change = sparse_jvp(lambda moved: condition(moved, root), (evidence,), tangents[:1])
-    _, slope = jax.jvp(partial(condition, evidence), (root,), (jnp.ones_like(root),))
+    def condition(design: Design, y: Array, at: Array) -> Array:
+        if selection.pooled:
+            return _pooled(model, design, y, spaces).condition(at)
+        return _each(
+            of_series,
+            Work.SEARCH,
+            model,
+            design,
+            y,
+            spaces,
+            at,
+            like=lambda *operands: operands[-1],
+        )
+
+    if selection.pooled:
+        _, change = sparse_jvp(partial(condition, at=root), (design, y), tangents[:2])
+        _, slope = jax.jvp(partial(condition, design, y), (root,), (jnp.ones_like(root),))
+    else:
+        change, slope = _change_and_slope(condition, (design, y), tangents[:2], root)
     rises = slope > jnp.finfo(slope.dtype).eps
     return root, jnp.where(rises, -change / jnp.where(rises, slope, 1), 0)
+
+
+def _change_and_slope(
+    condition: Callable[..., Array], data: Any, tangents: Any, root: Array
+) -> Any:
+    """Each series has a condition of its own, so one gradient gives both, and compiles only once."""
+    (leaves, tree), changes, batch = jax.tree.flatten(data), jax.tree.leaves(tangents), root.shape
+    moving = [position for position, change in enumerate(changes) if moves(change)]
+
+    def of_leaves(at: Array, *leaves: Array) -> Array:
+        return condition(*tree.unflatten(leaves), at)
+
+    # A leaf that the series share gets a copy for each.
+    own = [
+        leaves[i] + jnp.zeros_like(root).reshape(batch + (1,) * (leaves[i].ndim - len(batch)))
+        for i in moving
+    ]
+    restricted = restrict(of_leaves, [root, *leaves], [0, *(i + 1 for i in moving)])
+    value, pull_back = jax.vjp(restricted, root, *own)
+    slope, *gradients = pull_back(jnp.ones_like(value))
+    parts = [gradient * changes[i] for gradient, i in zip(gradients, moving, strict=True)]
+    return sum(part.sum(range(len(batch), part.ndim)) for part in parts), slope

@@ -82,7 +82,7 @@ class Brent:
         middle = (self.low + self.high) / 2
         larger_side = jnp.where(here >= middle, self.low, self.high) - here
 
-        leap = vertex(self.best, self.second, self.third).at - here
+        leap = _vertex(self.best, self.second, self.third) - here
         trusted = (abs(self.earlier_step) > shortest) & (abs(leap) < abs(self.earlier_step) / 2)
         trusted &= (here + leap > self.low) & (here + leap < self.high) & rules.parabolic
         arrived = (
@@ -101,7 +101,7 @@ class Brent:
         )
 
 
-def vertex(a: Point, b: Point, c: Point) -> Point:
+def _vertex(a: Point, b: Point, c: Point) -> Array:
     """The turning point of the parabola through three points; infinitely far if there is none."""
     ab, ac, bc = b.at - a.at, c.at - a.at, c.at - b.at
     distinct = (ab != 0) & (ac != 0) & (bc != 0) & jnp.isfinite(a.value + b.value + c.value)
@@ -110,7 +110,7 @@ def vertex(a: Point, b: Point, c: Point) -> Point:
     curvature = (to_c / ac - to_b / ab) / bc
     slope = to_b / ab - curvature * ab
     offset = -slope / jnp.where(curvature == 0, 1, 2 * curvature)
-    return Point(jnp.where(curvature == 0, jnp.inf, a.at + offset), a.value + slope * offset / 2)
+    return jnp.where(curvature == 0, jnp.inf, a.at + offset)
 
 
 class Polish(NamedTuple):
@@ -121,7 +121,7 @@ class Polish(NamedTuple):
     """
 
     centre: Array
-    values: Array  # at centre + spacing * (-2, -1, 1, 2, 0)
+    values: tuple[Array, ...]  # at centre + spacing * (-2, -1, 1, 2, 0)
     known: Array
     rounds: Array
     at_bound: Array
@@ -134,16 +134,18 @@ class Polish(NamedTuple):
     @classmethod
     def start(cls, settled: Settle) -> "Polish":
         (centre, value), zero = settled.best, jnp.int32(0)
-        return cls(centre, jnp.full(5, value), zero, zero, settled.at_bound, settled.at_bound)
+        return cls(centre, (value,) * 5, zero, zero, settled.at_bound, settled.at_bound)
 
     @property
     def trial(self) -> Array:
-        offsets = jnp.array([-2, -1, 1, 2, 0], self.centre.dtype)
-        return self.centre + self.spacing(self.centre) * offsets[self.known]
+        offset = jnp.where(self.known == 4, 0, self.known - 2 + (self.known >= 2).astype(jnp.int32))
+        return self.centre + self.spacing(self.centre) * offset.astype(self.centre.dtype)
 
     def tell(self, reading: Reading) -> "Polish":
-        values = jnp.where(jnp.arange(5, dtype=jnp.int32) == self.known, reading.value, self.values)
-        offset = _quartic_minimum(*(values[:4] - values[4]))
+        values = tuple(
+            select(self.known == k, reading.value, old) for k, old in enumerate(self.values)
+        )
+        offset = _quartic_minimum(*(value - values[4] for value in values[:4]))
         moved = Polish(
             self.centre + self.spacing(self.centre) * offset,
             values,

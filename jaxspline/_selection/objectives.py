@@ -1,72 +1,120 @@
 """From a criterion's totals to the function that is searched, and the equation its answer meets."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxspline._logs import floored_log
+from jaxspline._plan import Loops
 from jaxspline._selection import searches
 from jaxspline._selection.descent import with_slope
-from jaxspline._selection.survey import Survey
-from jaxspline._series.scores import Totals, safe_log
+from jaxspline._selection.repeats import repeated_rows
+from jaxspline._selection.space import SearchSpace, search_space
+from jaxspline._selection.stages import Reading
+from jaxspline._series import scores
+from jaxspline._series.scores import Totals
+from jaxspline._series.series import Series
 
-CRITERIA = ("gcv", "cv", "reml", "mse")
 
-
-class Goal(NamedTuple):
-    """A criterion on one series or one pool."""
+class Objective(NamedTuple):
+    """A criterion on one series or one pool, as a function of log lam."""
 
     criterion: str
-    survey: Survey
+    space: SearchSpace
     totals: Callable[[Array], Totals]
-    target_df: Array | None
+    target: Array | None  # the df to meet; the other criteria have no use for it here
+    quick_totals: Callable[[Array], Totals] | None = None  # these cannot be differentiated
+    loops: Loops = Loops()
 
-    def objective(self, log_lam: Array) -> Array:
+    def __call__(self, log_lam: Array) -> Array:
+        return self._read(self.totals, log_lam).value
+
+    def _read(self, totals_at: Callable[[Array], Totals], log_lam: Array) -> Reading:
+        return self.loops.compound(self._reading)(totals_at(log_lam), log_lam)
+
+    def _reading(self, totals: Totals, log_lam: Array) -> Reading:
         """n log(score): free of units, and curved like a log-likelihood whatever n is."""
-        survey, totals = self.survey, self.totals(log_lam)
-        count, freedom = jnp.maximum(survey.n, 1), survey.n - survey.least_df
-        log_score = safe_log(totals.loss / count) + totals.log_det / jnp.maximum(freedom, 1)
+        space = self.space
+        count, freedom = jnp.maximum(space.n, 1), space.n - space.least_df
+        log_score = floored_log(totals.loss / count) + totals.log_det / jnp.maximum(freedom, 1)
         # Among fits that differ only by rounding, prefer the smoothest.
-        lower, upper = survey.range.lower, survey.range.upper
+        lower, upper = space.range.lower, space.range.upper
         tilt = (upper - log_lam) / jnp.maximum(upper - lower, 1)
-        is_flat = survey.distinct <= survey.least_df
+        is_flat = space.distinct <= space.least_df
         if self.criterion != "mse":  # the others say nothing of lam when one residual is free
             is_flat |= freedom <= 1
-            log_score = jnp.maximum(log_score, safe_log(survey.rounding / count) + tilt)
-        return count * jnp.where(is_flat, tilt, log_score)
+            log_score = jnp.maximum(log_score, floored_log(space.rounding / count) + tilt)
+        return Reading(count * jnp.where(is_flat, tilt, log_score), None, totals.interpolates)
 
     def condition(self, log_lam: Array) -> Array:
         """0 at the answer, and rising through it."""
-        if self.target_df is None:
-            return with_slope(self.objective)(log_lam).slope
-        return self._log_odds(self.target_df) - self._log_odds(self.totals(log_lam).df)
+        if self.criterion != "df":
+            return with_slope(self)(log_lam).slope
+        return self._log_odds(self.target) - self._log_odds(self.totals(log_lam).df)
 
-    def _log_odds(self, df: Array) -> Array:
+    def _log_odds(self, df: Any) -> Array:
         """Nearly linear in log lam from one end of the range to the other."""
         margin = jnp.finfo(df.dtype).eps
-        above, below = df - self.survey.least_df, self.survey.distinct - df
+        above, below = df - self.space.least_df, self.space.distinct - df
         return jnp.log(jnp.maximum(above, margin)) - jnp.log(jnp.maximum(below, margin))
 
-    def solve(
-        self, search: Any, init: Array | None, on_grid: "Goal | None" = None
-    ) -> searches.Found:
+    def solve(self, search: Any, init: Array | None) -> searches.Found:
         """At a bound, `log_lam` is the limit itself. It is NaN if the target is out of range."""
-        survey, range_ = self.survey, self.survey.range
+        space, range_ = self.space, self.space.range
         if init is not None:  # a start far out in a tail would feel no slope
             start = jnp.maximum(range_.core_lower - 4, range_.lower)
             range_ = range_._replace(start=jnp.clip(jnp.nan_to_num(init), start, range_.core_upper))
-        if self.target_df is None:
-            found = searches.minimise(self.objective, range_, search, (on_grid or self).objective)
+        if self.criterion != "df":
+            quick = self.quick_totals and partial(self._read, self.quick_totals)
+            found = searches.minimise(self, range_, search, quick, self.loops)
             polynomial = found.at_bound & (found.log_lam > range_.core_upper)
-            interpolant = found.at_bound & ~polynomial & survey.can_interpolate
+            interpolant = found.at_bound & ~polynomial & space.can_interpolate
             log_lam = found.log_lam
         else:
             wide = range_._replace(lower=range_.lower - 30, upper=range_.upper + 30)
-            found = searches.find_root(self.condition, wide)
-            polynomial = self.target_df == survey.least_df
-            interpolant = self.target_df == survey.distinct
-            in_range = (self.target_df >= survey.least_df) & (self.target_df <= survey.distinct)
+            found, target = (
+                searches.find_root(self.condition, wide, self.loops),
+                jnp.asarray(self.target),
+            )
+            polynomial, interpolant = target == space.least_df, target == space.distinct
+            in_range = (target >= space.least_df) & (target <= space.distinct)
             log_lam = jnp.where(in_range, found.log_lam, jnp.nan)
         log_lam = jnp.where(polynomial, jnp.inf, jnp.where(interpolant, -jnp.inf, log_lam))
-        return found._replace(log_lam=jnp.where(survey.usable, log_lam, 0))
+        return found._replace(log_lam=jnp.where(space.usable, log_lam, 0))
+
+
+def evidence(series: Series) -> Series:
+    """The rows that are to choose lam: a global search leaves out those that only repeat others."""
+    criterion, search, _ = series.plan.model.selection or ("df", None, False)
+    if search != "global" or criterion in ("df", "mse") or series.plan.model.leave_out:
+        return series
+    return series.without(repeated_rows(series))
+
+
+def totals_at(criterion: str, series: Series, target: Array | None, log_lam: Array) -> Totals:
+    system, noise_variance = series.system(log_lam), None
+    if criterion == "mse" and target is not None:
+        root_scale = jnp.exp(-series.log_loss_scale() / 2)
+        noise_variance = target * root_scale * root_scale
+    found = scores.diagnose_for(criterion, series, system)
+    return scores.totals(criterion, series, system, found, noise_variance)
+
+
+def objective_of(
+    criterion: str, series: Series, target: Array | None, space: SearchSpace | None = None
+) -> Objective:
+    def in_one_sweep(log_lam: Array) -> Totals:
+        return scores.totals_in_one_sweep(criterion, series, series.system(log_lam))
+
+    is_quick = series.plan.scores_in_one_sweep and criterion in ("gcv", "reml")
+    return Objective(
+        criterion,
+        space or search_space(series),
+        partial(totals_at, criterion, series, target),
+        target,
+        in_one_sweep if is_quick else None,
+        series.plan.loops,
+    )

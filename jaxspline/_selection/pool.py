@@ -4,34 +4,34 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxspline._banded.arithmetic import reciprocal
-from jaxspline._batching.sharding import varying_axes
+from jaxspline._batching.sharding import pooling_axes
 from jaxspline._selection.stages import Range
-from jaxspline._selection.survey import Survey
+from jaxspline._selection.space import SearchSpace
 from jaxspline._series.scores import Totals
 
 
 class Pool:
     """Reductions over the batch, and over the devices of an enclosing `shard_map`."""
 
-    def __init__(self, surveys: Survey) -> None:
-        self.surveys, self.axes = surveys, varying_axes(surveys.n)
-        self.log_scale = self.max(surveys.log_scale)
-        self.shares = jnp.exp(jnp.where(surveys.usable, surveys.log_scale - self.log_scale, 0))
+    def __init__(self, spaces: SearchSpace) -> None:
+        self.spaces, self.axes = spaces, pooling_axes(spaces.n)
+        self.log_scale = self.max(spaces.log_scale)
+        self.shares = jnp.exp(jnp.where(spaces.usable, spaces.log_scale - self.log_scale, 0))
 
     def sum(self, values: Array) -> Array:
-        return lax.psum(jnp.where(self.surveys.usable, values, 0).sum(), self.axes)
+        return lax.psum(jnp.where(self.spaces.usable, values, 0).sum(), self.axes)
 
     def mean(self, values: Array) -> Array:
-        return self.sum(values) / jnp.maximum(self.sum(jnp.ones_like(self.surveys.n)), 1)
+        return self.sum(values) / jnp.maximum(self.sum(jnp.ones_like(self.spaces.n)), 1)
 
     def max(self, values: Array) -> Array:
-        largest = jnp.where(self.surveys.usable, values, -jnp.inf).max(initial=-jnp.inf)
+        largest = jnp.where(self.spaces.usable, values, -jnp.inf).max(initial=-jnp.inf)
         return jnp.nan_to_num(lax.pmax(largest, self.axes), neginf=0)
 
-    def survey(self) -> Survey:
-        each, ranges = self.surveys, self.surveys.range
+    def space(self) -> SearchSpace:
+        each, ranges = self.spaces, self.spaces.range
         count = self.sum(each.n)
-        return Survey(
+        return SearchSpace(
             range=Range(
                 lower=-self.max(-ranges.lower),
                 upper=self.max(ranges.upper),
@@ -53,8 +53,10 @@ class Pool:
         )
 
     def totals(self, criterion: str, each: Totals) -> Totals:
-        count, slack, shares = self.sum(each.n), self.sum(each.slack), self.shares
-        if criterion == "gcv":  # each loss was inflated by its own series' slack
-            shares *= (each.slack * reciprocal(each.n) * (count * reciprocal(slack))) ** 2
+        count, residual_df, shares = self.sum(each.n), self.sum(each.residual_df), self.shares
+        if criterion == "gcv":  # each loss was inflated by its own series' residual_df
+            shares *= (
+                each.residual_df * reciprocal(each.n) * (count * reciprocal(residual_df))
+            ) ** 2
         loss = self.sum(shares * each.loss)
-        return Totals(count, self.sum(each.df), slack, loss, self.sum(each.log_det))
+        return Totals(count, self.sum(each.df), residual_df, loss, self.sum(each.log_det))

@@ -1,16 +1,19 @@
 """The parts that searches are made of, and the loop that runs them.
 
 A stage proposes a `trial`, is told the objective there, and says when it is `finished`. All stages
-of a search share one loop, so the objective is compiled once and the lanes of a batch need not
+of a search share one loop, so the objective is compiled once and the series of a batch need not
 keep step with each other.
 """
 
 from collections.abc import Callable
+from functools import reduce
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from jaxspline._batching.compound import as_it_is
 
 MAX_EVALUATIONS = 300
 _AS_GOOD_AS_THERE = 4.0  # this near a bound, df is within about 0.002 of its limit
@@ -36,6 +39,7 @@ class Range(NamedTuple):
 class Reading(NamedTuple):
     value: Array
     slope: Any = None  # an array, for the stages that follow it
+    at_lower_limit: Any = None  # the objective cannot tell this point from the lower bound
 
 
 class Stage(Protocol):
@@ -47,40 +51,66 @@ class Stage(Protocol):
 
 
 def select(condition: Array, chosen: Any, otherwise: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+    def pick(a: Array, b: Array) -> Array:
+        return a if a is b else lax.select(condition, a, b)
+
+    return jax.tree.map(pick, chosen, otherwise)
+
+
+class End(NamedTuple):
+    stage: Any  # the last
+    evaluations: Array
+    converged: Array  # every stage finished
+    at_lower_limit: Array  # said of the lowest value read
 
 
 def run(
-    objective: Callable[[Array], Reading], first: Stage, *successors: Callable[[Any], Stage]
-) -> tuple[Any, Array, Array]:
-    """Each successor starts a stage from the one before it.
-
-    Returns the last stage, the number of evaluations, and whether every stage finished.
-    """
+    objective: Callable[[Array], Reading],
+    first: Stage,
+    *successors: Callable[[Any], Stage],
+    compound: Callable[..., Any] = as_it_is,
+) -> End:
+    """Each successor starts a stage from the one before it."""
 
     def unfinished(stages: list[Stage]) -> Array:
-        return ~jnp.stack([stage.finished for stage in stages]).all()
+        return ~reduce(jnp.logical_and, [stage.finished for stage in stages])
 
-    def step(carry: tuple[list[Stage], Array]) -> tuple[list[Stage], Array]:
-        stages, count = carry
+    def state(stages: list[Stage], count: Array, lowest: tuple[Array, Array]) -> _State:
         trial = stages[-1].trial
         for stage in reversed(stages[:-1]):
-            trial = jnp.where(stage.finished, trial, stage.trial)
-        reading = objective(trial)
-        told = [select(stage.finished, stage, stage.tell(reading)) for stage in stages]
-        for k, start in enumerate(successors, 1):
-            told[k] = select(unfinished(stages[:k]), start(told[k - 1]), told[k])
-        return told, count + 1
+            trial = select(stage.finished, trial, stage.trial)
+        return _State(stages, count, lowest, trial, unfinished(stages) & (count < MAX_EVALUATIONS))
 
-    stages = [first]
-    for start in successors:
-        stages.append(start(stages[-1]))
-    stages, count = lax.while_loop(
-        lambda carry: unfinished(carry[0]) & (carry[1] < MAX_EVALUATIONS),
-        step,
-        (stages, jnp.zeros((), jnp.int32)),
+    def begin(first: Stage) -> _State:
+        stages = [first]
+        for start in successors:
+            stages.append(start(stages[-1]))
+        return state(stages, jnp.int32(0), (jnp.full_like(first.trial, jnp.inf), jnp.bool(False)))
+
+    def tell(now: _State, reading: Reading) -> _State:
+        told = [select(stage.finished, stage, stage.tell(reading)) for stage in now.stages]
+        for k, start in enumerate(successors, 1):
+            told[k] = select(unfinished(now.stages[:k]), start(told[k - 1]), told[k])
+        new = (
+            reading.value,
+            jnp.bool(False if reading.at_lower_limit is None else reading.at_lower_limit),
+        )
+        return state(told, now.count + 1, select(reading.value < now.lowest[0], new, now.lowest))
+
+    end = lax.while_loop(
+        lambda now: now.going,
+        lambda now: compound(tell)(now, objective(now.trial)),
+        compound(begin)(first),
     )
-    return stages[-1], count, ~unfinished(stages)
+    return End(end.stages[-1], end.count, ~unfinished(end.stages), end.lowest[1])
+
+
+class _State(NamedTuple):
+    stages: list[Stage]
+    count: Array
+    lowest: tuple[Array, Array]  # value read so far, and whether it was at the lower limit
+    trial: Array
+    going: Array
 
 
 class Point(NamedTuple):

@@ -1,156 +1,156 @@
-"""Whole computations on one series at a given lam, in the form that `per_series` runs."""
+"""Whole computations on one series at a known lam, in the form that `per_series` runs."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxspline._banded import values
 from jaxspline._banded.arithmetic import reciprocal
-from jaxspline._banded.chunks import Chunks
-from jaxspline._banded.system import Schedule
-from jaxspline._batching.program import Plan
-from jaxspline._series import scores
-from jaxspline._series.grid import Design, Grid
-from jaxspline._series.observations import Observations
-from jaxspline._series.polynomials import Pieces, evaluate, per_unit
-from jaxspline._series.smoother import Smoother
+from jaxspline._banded.diagnostics import diagnose
+from jaxspline._curves.gaps import in_long_gap
+from jaxspline._curves.pieces import Pieces, evaluate, per_unit
+from jaxspline._logs import exp_of
+from jaxspline._model import Design
+from jaxspline._plan import Plan
+from jaxspline._series import period, scores
+from jaxspline._series.checks import is_doubtful, status_of, unless_failed
+from jaxspline._series.series import Series
+from jaxspline._series.sites import sort_sites
 from jaxspline._series.statistics import Statistics, mean_loss, statistics_of
-from jaxspline._settings import Solver
 from jaxspline._status import Status
 
 
-def fitted_values(
-    solver: Solver, plan: Plan, design: Design, missing: Array | None
-) -> Callable[[Array], tuple[Array, Array]]:
-    """The values at x, and the status."""
-    one_sweep = not values.needs_two_sweeps(solver.order, design.x)
-    if not (one_sweep or plan.differentiated):
-        fit_series = full_fit(solver, plan, design, missing)  # which also checks its precision
+class Output(NamedTuple):
+    """What `smooth` is to return."""
 
-        def keep_values(raw: Array) -> tuple[Array, Array]:
-            fit, status = fit_series(raw)
-            return fit.fitted, status
-
-        return keep_values
-    smoother = Smoother(solver, plan, design, missing, one_sweep)
-    solve = _value_solver(smoother)
-
-    def run(raw: Array) -> tuple[Array, Array]:
-        y = smoother.grid.standardise(raw)
-        fitted = solve(y)
-        status = smoother.status(y, fitted)
-        fitted = smoother.unscale(y, fitted, status == Status.OK.value)
-        return smoother.grid.ordering.restore(fitted), status
-
-    return run
+    nu: int = 0
+    extrapolate: str = "natural"
 
 
-def _value_solver(smoother: Smoother) -> Callable[[Observations], Array]:
-    """Without a derivative, y is scaled where it is read, which saves a pass over memory."""
-    grid, system, schedule = smoother.grid, smoother.system, smoother.schedule
-    if grid.plan.differentiated:
-        just_once = grid.plan.derivatives == 1
-        return lambda y: values.values(grid.order, schedule, just_once, system, y.standard)
-    if schedule is Schedule.TILED:
-        return lambda y: values.solve_chunks(
-            Chunks.on_demand(partial(grid.sites_from, y), y.raw), system.intervals(), grid.order
-        )
-    solve = values.solver(system, grid.order, schedule)
-    return lambda y: solve(y.raw, y.loader())
+def stated_log_lam(series: Series, design: Design) -> tuple[Array, Array]:
+    """log lam, and whether that is the least that a `period` can ask of these sites."""
+    if design.period is None:
+        return design.log_lam, jnp.bool(False)
+    return period.log_lam_for(series, design.period, design.response)
 
 
-class FullFit(NamedTuple):
+def values_at_sites(
+    output: Output,
+    new_points: int | None,
+    plan: Plan,
+    design: Design,
+    y: Array,
+    level: Array,
+    max_gap: Array | None,
+) -> tuple[Array, Array]:
+    """A derivative below m, at x or at the new points that follow it, and the status."""
+    series = Series(plan, sort_sites(plan, design, y))
+    log_lam, at_bound = stated_log_lam(series, design)
+    system = series.system(log_lam)
+    values, found = plan.solver.values(system, series.y, output.nu)
+    status = status_of(series, log_lam, values)
+    if max_gap is not None:
+        status = unless_failed(status, ~(max_gap > 0), Status.INVALID_INPUT)
+
+    known = (status == Status.OK.value) & series.located
+    if output.extrapolate == "nan" and design.cycle is None:
+        known &= (series.x >= series.start) & (series.x <= series.end)
+    if max_gap is not None:
+        known &= ~in_long_gap(plan, series.knots(), series.observed, series.sites.cycle, max_gap)
+    values = per_unit(series.scale * jnp.where(known, values, 0), 1 / system.per_unit, output.nu)
+    values = jnp.where(known, values if output.nu else level + (series.centre + values), jnp.nan)
+
+    status = unless_failed(status, is_doubtful(series, system, found), Status.IMPRECISE)
+    status = unless_failed(status, at_bound, Status.AT_BOUND)
+    if new_points is None:
+        return series.sites.restore(values, len(y)), status
+    return series.sites.at_new_points(values, new_points), status
+
+
+class Fit(NamedTuple):
     fitted: Array
     residuals: Array
     leverage: Array
+    log_lam: Array
+    lam: Array
     statistics: Statistics
-    # The curve, on sorted sites:
-    derivatives: tuple[Array, ...]  # with respect to x / unit
-    unit: Array
-    first: Array
-    last: Array
-    usable: Array
+    pieces: Pieces
 
 
-def full_fit(
-    solver: Solver, plan: Plan, design: Design, missing: Array | None
-) -> Callable[[Array], tuple[FullFit, Array]]:
+def full_fit(plan: Plan, design: Design, y: Array, level: Array) -> tuple[Fit, Array]:
     """Everything that a `Spline` holds, and the status."""
-    smoother = Smoother(solver, plan, design, missing)
-    grid, diagnose = smoother.grid, smoother.diagnoser(likelihood=True, curve=True)
+    series = Series(plan, sort_sites(plan, design, y))
+    log_lam, at_bound = stated_log_lam(series, design)
+    system, blocked = series.system(log_lam), plan.model.leave_out > 0
+    found = diagnose(plan.sweeps, system, series.force, likelihood=True, curve=True, sides=blocked)
+    standard, *slopes = found.derivatives
+    status = status_of(series, log_lam, standard)
+    usable = status == Status.OK.value
 
-    def run(raw: Array) -> tuple[FullFit, Array]:
-        y = grid.standardise(raw)
-        diagnostics = response, influence = diagnose(y.force)
-        standard, *slopes = response.derivatives
-        status = smoother.status(y, standard)
-        usable = status == Status.OK.value
-
-        fitted = smoother.unscale(y, standard, usable)
-        residuals = y.scale * response.residual_force * reciprocal(grid.weights)
-        residuals = jnp.where(grid.observed & usable, residuals, y.raw - fitted)
-        leverage = jnp.where(usable, jnp.minimum(influence.leverage, 1), jnp.nan)
-        statistics = statistics_of(smoother, y, diagnostics)
-        doubtful = smoother.is_doubtful(y, diagnostics)
-        curve = [y.centre + y.scale * standard, *(y.scale * slope for slope in slopes)]
-        fitted, residuals, leverage = grid.ordering.restore((fitted, residuals, leverage))
-        first, last = grid.observed_range()
-        fit = FullFit(
-            fitted,
-            residuals,
-            leverage,
-            Statistics(*(jnp.where(usable, value, jnp.nan) for value in statistics)),
-            tuple(jnp.where(usable, derivative, 0) for derivative in curve),
-            smoother.unit,
-            first,
-            last,
-            usable,
-        )
-        return fit, jnp.where(usable & doubtful, Status.IMPRECISE.value, status)
-
-    return run
+    values = series.centre + series.scale * standard
+    fitted = jnp.where(usable & series.located, values, jnp.nan)
+    residuals = series.scale * found.residual.force * reciprocal(series.weights)
+    residuals = jnp.where(series.observed & usable, residuals, series.sites.y - fitted)
+    leverage = jnp.where(usable, jnp.minimum(found.leverage, 1), jnp.nan)
+    numbers = log_lam, exp_of(log_lam), statistics_of(series, system, found)
+    derivatives = level + values, *(series.scale * slope for slope in slopes)
+    fit = Fit(
+        *series.sites.restore((level + fitted, residuals, leverage), len(y)),
+        *jax.tree.map(lambda number: jnp.where(usable, number, jnp.nan), numbers),
+        _pieces(
+            series, tuple(jnp.where(usable, a, 0) for a in derivatives), system.per_unit, usable
+        ),
+    )
+    status = unless_failed(status, is_doubtful(series, system, found), Status.IMPRECISE)
+    return fit, unless_failed(status, at_bound, Status.AT_BOUND)
 
 
-@dataclass(frozen=True)
-class DerivativeAtSites:
-    """The kernel for a derivative at x. It is a value, so that `jit` recognises it again."""
-
-    nu: int
-
-    def __call__(
-        self, solver: Solver, plan: Plan, design: Design, missing: Array | None
-    ) -> Callable[[Array], tuple[Array, Array]]:
-        fit_series, knots = full_fit(solver, plan, design, missing), sorted_knots(design.x)
-
-        def run(raw: Array) -> tuple[Array, Array]:
-            fit, status = fit_series(raw)
-            pieces = Pieces(knots, fit.derivatives, fit.unit, fit.first, fit.last, fit.usable)
-            values = evaluate(pieces, design.x, self.nu, solver.order, "natural")
-            return per_unit(values, fit.unit, self.nu), status
-
-        return run
+def _pieces(
+    series: Series, derivatives: tuple[Array, ...], per_unit: Array, usable: Array
+) -> Pieces:
+    knots, observed, (first, last) = series.knots(), series.observed, series.anchored_range()
+    unit, cycle = lax.stop_gradient(1 / per_unit), series.sites.cycle
+    if cycle is None:
+        return Pieces(knots, derivatives, unit, first, last, usable, observed)
+    # One more knot closes the cycle, and the unknown sites move there.
+    located, last = jnp.append(series.located, False), series.located.sum(dtype=last.dtype)
+    knots = jnp.where(located, jnp.append(knots, 0), knots[0] + cycle)
+    derivatives = tuple(jnp.where(located, jnp.append(a, 0), a[0]) for a in derivatives)
+    observed = jnp.append(observed, False)
+    return Pieces(knots, derivatives, unit, jnp.zeros_like(first), last, usable, observed, ())
 
 
-def sorted_knots(x: Array) -> Array:
-    return Grid(Plan(), Design(x), None, 1).knots()
+def values_on_curve(
+    output: Output,
+    plan: Plan,
+    design: Design,
+    y: Array,
+    level: Array,
+    max_gap: Array | None,
+    t: Array,
+) -> tuple[Array, Array]:
+    """What the sites alone cannot give: high derivatives, and the end pieces continued."""
+    fit, status = full_fit(plan, design, y, level)
+    values = evaluate(output.nu, plan.model.order, output.extrapolate, plan, fit.pieces, t, max_gap)
+    return values, status
 
 
-def gcv_score(
-    solver: Solver, plan: Plan, design: Design, missing: Array | None
-) -> Callable[[Array], tuple[Array, Array]]:
+def gcv_score(plan: Plan, design: Design, y: Array) -> tuple[Array, Array]:
     """The GCV score, and the status."""
-    smoother = Smoother(solver, plan, design, missing)
-    grid, diagnose = smoother.grid, smoother.diagnoser(likelihood=False, curve=False)
+    series = Series(plan, sort_sites(plan, design, y))
+    system = series.system(design.log_lam)
+    found = scores.diagnose_for("gcv", series, system)
+    status = status_of(series, design.log_lam, found.residual.force)
+    score = mean_loss(series, scores.totals("gcv", series, system, found))
+    return jnp.where(status == Status.OK.value, score, jnp.nan), status
 
-    def run(raw: Array) -> tuple[Array, Array]:
-        y = grid.standardise(raw)
-        diagnostics = diagnose(y.force)
-        status = smoother.status(y, diagnostics[0].residual_force)
-        score = mean_loss(grid, y, scores.totals("gcv", grid, smoother.unit, diagnostics))
-        return jnp.where(status == Status.OK.value, score, jnp.nan), status
 
-    return run
+def can_leave_out(plan: Plan, design: Design, y: Array) -> Array:
+    """Whether enough distinct sites remain without any one observation's block."""
+    series, rows, n = Series(plan, sort_sites(plan, design, y)), plan.model.leave_out, len(y)
+    rows = min(rows, n)
+    is_new = (series.steps > 0) | (jnp.arange(n, dtype=jnp.int32) == series.anchored_range()[0])
+    seen = jnp.cumsum(jnp.pad(is_new, (rows + 1, rows)), dtype=jnp.int32)
+    remaining = seen[-1] - (seen[2 * rows + 1 :] - seen[:n])
+    return jnp.all(remaining >= series.order, where=series.observed) | ~series.enough

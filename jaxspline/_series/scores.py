@@ -3,95 +3,146 @@
 With n observed points, residuals r and leverages a, each criterion rests on a loss:
 
     gcv    sum(w r^2) / (1 - df / n)^2
-    cv     sum(w (r / (1 - a))^2)
-    reml   sum(w y r), found as a sum of squared prediction errors
+    cv     sum(w (r / (1 - a))^2), or the same with a block of rows left out
+    reml   sum(w y r), found as a sum of squared innovations
     mse    sum(w r^2) + 2 df noise_variance
 """
 
 import math
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxspline._banded.arithmetic import reciprocal, total
-from jaxspline._banded.diagnostics import Influence, Response
-from jaxspline._batching.reductions import add_up
-from jaxspline._series.grid import Grid
+from jaxspline._banded.diagnostics import Diagnostics, diagnose, predict_left_out
+from jaxspline._banded.factor import Leftover
+from jaxspline._banded.system import Site, System
+from jaxspline._logs import floored_log
+from jaxspline._series.series import Series
 
 
 class Totals(NamedTuple):
-    """In the scaled units of the grid and of its standardised y."""
+    """In the scaled units of the series."""
 
     n: Array
-    df: Array
-    slack: Array  # n - df, summed on its own so that it is accurate when tiny
+    df: Any
+    residual_df: Any  # n - df, summed on its own so that it is accurate when tiny
     loss: Array
     log_det: Array  # for reml: minus the log pseudo-determinant of I - A, up to a constant
+    interpolates: Any = None  # as far as one sweep can tell
+
+
+def diagnose_for(criterion: str, series: Series, system: System) -> Diagnostics:
+    blocked = criterion == "cv" and series.plan.model.leave_out > 0
+    return diagnose(
+        series.plan.sweeps, system, series.force, likelihood=criterion == "reml", sides=blocked
+    )
 
 
 def totals(
-    criterion: str,
-    grid: Grid,
-    unit: Array,
-    diagnostics: tuple[Response, Influence],
-    noise_variance: Array | None = None,
+    criterion: str, series: Series, system: System, found: Diagnostics, noise_variance: Any = None
 ) -> Totals:
-    response, influence = diagnostics
-    weights, forces, spare = grid.weights, response.residual_force, influence.spare_weight
-    df, slack = add_up(
-        grid.plan,
-        lambda a, spare, w: [a, spare * reciprocal(w)],
-        influence.leverage,
-        spare,
-        weights,
+    """From two sweeps: accurate at any lam, and differentiable in everything."""
+    weights, residual, add_up = series.weights, found.residual, series.plan.reductions.add_up
+    df, residual_df = add_up(
+        lambda a, spare, w: [a, spare * reciprocal(w)], found.leverage, residual.weight, weights
     )
 
     def squares(forces: Array, weights: Array, inflation: Array | float = 1.0) -> Array:
-        def terms(force: Array, weight: Array) -> list[Array]:
-            force = force * inflation  # before squaring: near interpolation r^2 underflows
-            return [force * (force * reciprocal(weight))]
-
-        return add_up(grid.plan, terms, forces, weights)[0]
+        # Inflated before squaring: near interpolation r^2 underflows.
+        return add_up(lambda g, v: [Leftover(v, g * inflation).cost], forces, weights)[0]
 
     loss = log_det = jnp.zeros_like(df)
     if criterion == "gcv":
-        loss = squares(forces, weights, grid.count * reciprocal(slack))
+        loss = squares(residual.force, weights, series.count * reciprocal(residual_df))
+    elif criterion == "cv" and series.plan.model.leave_out:
+        predicted = predict_left_out(
+            system, series.knots(), found.sides, series.plan.model.leave_out
+        )
+        loss = squares(weights * (series.y - predicted), weights)
     elif criterion == "cv":
-        loss = squares(forces * reciprocal(spare) * weights, weights)
+        loss = squares(residual.error * weights, weights)
     elif criterion == "reml":
-        loss = squares(response.surprise_force, influence.surprise_weight)
-        log_det = _log_determinant(grid, unit, influence)
+        loss, log_det = _penalised_loss(series, found), _log_determinant(series, system, found)
     elif noise_variance is not None:
-        loss = squares(forces, weights) + 2 * df * noise_variance
-    return Totals(grid.count, df, slack, loss, log_det)
+        loss = squares(residual.force, weights) + 2 * df * noise_variance
+    return Totals(series.count, df, residual_df, loss, log_det)
 
 
-def _log_determinant(grid: Grid, unit: Array, influence: Influence) -> Array:
+def totals_in_one_sweep(criterion: str, series: Series, system: System) -> Totals:
+    """For a search by gcv or reml. Nothing is stored.
+
+    Each innovation has a weight v and a force g. With all the weights scaled by s,
+
+        sum(w r^2) = d/dlog(s) sum(g^2 / v)        n - df = sum(dlog(v) / dlog(s))
+    """
+    accumulate, n = series.plan.sweeps.accumulate, series.count
+    if criterion == "reml":
+
+        def likelihood(site: Site, innovation: Leftover) -> list[Array]:
+            ratio = site.weight * reciprocal(innovation.weight)
+            return [innovation.cost, jnp.log(jnp.where(ratio > 0, ratio, 1))]
+
+        loss, log_det = accumulate(system, series.force, likelihood)
+        return Totals(n, None, None, loss, log_det)
+
+    def terms(_: Site, innovation: Leftover) -> list[Array]:
+        weight = innovation.weight
+        return [innovation.cost, weight * lax.stop_gradient(reciprocal(weight))]
+
+    def sums(weights: Array, force: Array) -> list[Array]:
+        return accumulate(replace(system, weights=weights), force, terms)
+
+    scaled = system.weights, series.force
+    (penalised, _), (squares, residual_df) = jax.jvp(sums, scaled, scaled)
+    # Next to interpolation both derivatives drown in rounding, so take them at their worst.
+    residual_df = jnp.maximum(residual_df - series.eps * n, series.eps)
+    loss = (jnp.maximum(squares, 0) + 4 * series.eps * penalised) * (n / residual_df) ** 2
+    interpolates = squares < 10 * math.sqrt(series.eps) * penalised
+    return Totals(n, n - residual_df, residual_df, loss, jnp.zeros_like(n), interpolates)
+
+
+def _penalised_loss(series: Series, found: Diagnostics) -> Array:
+    add_up, likelihood = series.plan.reductions.add_up, found.likelihood
+    (loss,) = add_up(lambda innovation: [innovation.cost], likelihood.innovation)
+    if likelihood.closing_cost is not None:
+        loss += likelihood.closing_cost[-1]
+    if not series.plan.task.moves_sites:
+        return loss
+    # A tie among the first m sites changes which of them have an innovation. Their sum does not
+    # jump, but its derivative in x is lost. That of sum(w y r) is not.
+    smooth = jnp.sum(series.y * found.residual.force)
+    return smooth + lax.stop_gradient(loss - smooth)
+
+
+def _log_determinant(series: Series, system: System, found: Diagnostics) -> Array:
     """Of the system over that of the penalty, with x in units of its span."""
-    _, end = grid.observed_range()
-    inside = jnp.arange(len(grid.x), dtype=jnp.int32) < end
-    last = total([safe_log(weights[end]) for weights in influence.left_weights])
-    rescaling = grid.order * (grid.order - 1) * (jnp.log(unit) - grid.log_span)
-    return influence.log_growth.sum(where=inside) + last + rescaling
+    likelihood, order = found.likelihood, series.order
+    end = len(series.x) - 1 if system.closing_gap is not None else series.anchored_range()[1]
+    inside = jnp.arange(len(series.x), dtype=jnp.int32) < end
+    log_det = total([jnp.log1p(growth) for growth in likelihood.growths]).sum(where=inside)
+    log_det += total([floored_log(weights[end]) for weights in likelihood.posterior_weights])
+    if system.closing_gap is None:
+        return log_det - order * (order - 1) * (jnp.log(system.per_unit) + series.log_span)
+    # The penalty on a cycle has a determinant of its own: that of a cycle with one observation.
+    stepper, (first, last) = system.stepper(), system.ends()
+    left, bends = first.advance(system.gaps.sum() * system.per_unit, stepper.compliance, order)
+    alone, _ = left.merge(last.mirror()).observe(series.weights.sum(), 0.0)
+    logs = [*(jnp.log1p(bend.growth) for bend in bends), *map(floored_log, alone.weights)]
+    return log_det - total(logs)
 
 
-def log_det_of_polynomials(grid: Grid) -> Array:
+def log_det_of_polynomials(series: Series) -> Array:
     """The limit of `Totals.log_det` at infinite lam, from the norms of orthogonal polynomials."""
-    first, _ = grid.observed_range()
-    x = jnp.where(grid.observed, grid.x - grid.x[first], 0) * jnp.exp(-grid.log_span)
+    x = jnp.where(series.observed, series.x - series.start, 0) * jnp.exp(-series.log_span)
     basis: list[tuple[Array, Array]] = []
-    for k in range(grid.order):
+    for k in range(series.order):
         polynomial = x * basis[-1][0] if k else jnp.ones_like(x)
         for earlier, norm in basis:
-            polynomial -= earlier * (
-                jnp.sum(grid.weights * earlier * polynomial) * reciprocal(norm)
-            )
-        basis.append((polynomial, jnp.sum(grid.weights * polynomial**2)))
-    return total([safe_log(norm) - 2 * math.lgamma(k + 1) for k, (_, norm) in enumerate(basis)])
-
-
-def safe_log(value: Array) -> Array:
-    """A logarithm that is finite, with a finite gradient, for a perfect fit too."""
-    tiny = jnp.finfo(value.dtype).tiny
-    return jnp.log(jnp.where(value < tiny, tiny, value))
+            overlap = jnp.sum(series.weights * earlier * polynomial)
+            polynomial -= earlier * (overlap * reciprocal(norm))
+        basis.append((polynomial, jnp.sum(series.weights * polynomial**2)))
+    return total([floored_log(norm) - 2 * math.lgamma(k + 1) for k, (_, norm) in enumerate(basis)])

@@ -5,14 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxspline._banded.diagnostics import Diagnostics
+from jaxspline._banded.system import System
+from jaxspline._logs import floored_log
 from jaxspline._series import scores
-from jaxspline._series.grid import Grid
-from jaxspline._series.observations import Observations
-from jaxspline._series.smoother import Smoother
+from jaxspline._series.series import Series
 
 
 class Statistics(NamedTuple):
-    log_lam: Array
     df: Array
     gcv: Array
     cv: Array
@@ -20,24 +20,26 @@ class Statistics(NamedTuple):
     noise_variance: Array
 
 
-def mean_loss(grid: Grid, y: Observations, totals: scores.Totals) -> Array:
-    scale = y.scale * jnp.exp(grid.log_heaviest / 2)
+def mean_loss(series: Series, totals: scores.Totals) -> Array:
+    scale = series.scale * jnp.exp(series.log_heaviest / 2)
     return totals.loss / jnp.maximum(totals.n, 1) * scale * scale
 
 
-def statistics_of(smoother: Smoother, y: Observations, diagnostics: tuple) -> Statistics:
-    grid = smoother.grid
-    gcv, cv, reml = (
-        scores.totals(name, grid, smoother.unit, diagnostics) for name in ("gcv", "cv", "reml")
-    )
-    score = mean_loss(grid, y, gcv)
-    log_loss = scores.safe_log(reml.loss) + grid.log_loss_scale(y)
-    log_det = reml.log_det - scores.log_det_of_polynomials(grid)
+def statistics_of(series: Series, system: System, found: Diagnostics) -> Statistics:
+    gcv, cv = (scores.totals(name, series, system, found) for name in ("gcv", "cv"))
+    score = mean_loss(series, gcv)
+    noise_variance = score * (gcv.residual_df / jnp.maximum(series.count, 1))
     return Statistics(
-        log_lam=smoother.log_lam,
-        df=gcv.df,
-        gcv=score,
-        cv=mean_loss(grid, y, cv),
-        reml=(grid.count - grid.order) * log_loss + log_det,
-        noise_variance=score * (gcv.slack / jnp.maximum(grid.count, 1)),
+        gcv.df, score, mean_loss(series, cv), _reml(series, system, found), noise_variance
     )
+
+
+def _reml(series: Series, system: System, found: Diagnostics) -> Array:
+    if system.pins:
+        return jnp.full_like(series.count, jnp.nan)
+    totals = scores.totals("reml", series, system, found)
+    log_loss = floored_log(totals.loss) + series.log_loss_scale()
+    log_det = totals.log_det
+    if system.closing_gap is None:
+        log_det -= scores.log_det_of_polynomials(series)
+    return (series.count - series.plan.model.least_df) * log_loss + log_det

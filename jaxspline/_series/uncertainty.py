@@ -1,63 +1,55 @@
-"""Wahba's Bayesian standard error: carry both sweeps to t, and let them meet there."""
+"""Wahba's Bayesian standard errors and covariances, at new points that follow the sites."""
 
-from collections.abc import Callable
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxspline._banded.arithmetic import reciprocal
-from jaxspline._banded.factor import Factor
-from jaxspline._banded.sweeps import Meeting, sweep
-from jaxspline._batching.program import Plan
-from jaxspline._series.grid import Design
-from jaxspline._series.polynomials import per_unit
-from jaxspline._series.smoother import Smoother
-from jaxspline._settings import Solver
+from jaxspline._banded.covariance import covariance
+from jaxspline._banded.factor import Leftover
+from jaxspline._banded.sweeps import Meeting
+from jaxspline._curves.pieces import per_unit
+from jaxspline._logs import safe_sqrt
+from jaxspline._model import Design
+from jaxspline._plan import Plan
+from jaxspline._series.series import Series
+from jaxspline._series.sites import sort_sites
 
 
 def standard_error(
-    solver: Solver, nu: int, plan: Plan, design: Design, missing: Array | None
-) -> Callable[[Array, Array, Array], Array]:
-    """Of derivative nu, as a function of y, t and whether the fit is usable."""
-    smoother = Smoother(solver, plan, design, missing)
-    grid, system = smoother.grid, smoother.system
-    knots, unit, n = grid.knots(), smoother.unit, len(grid.x)
+    nu: int, count: int, plan: Plan, design: Design, y: Array, usable: Array
+) -> Array:
+    series = Series(plan, sort_sites(plan, design, y))
+    system = series.system(design.log_lam)
 
-    def read(meeting: Meeting) -> tuple:
-        site = meeting.site
-        sides = meeting.left, meeting.right.mirror()
-        seen = [side.observe(site.weight, site.force)[0] for side in sides]
-        return *seen, meeting.posterior()[1]
+    def read(meeting: Meeting) -> Any:
+        posterior, residual = meeting.posterior()
+        return posterior.variance(nu), residual
 
-    def run(raw: Array, t: Array, usable: Array) -> Array:
-        y = grid.standardise(raw)
-        left, right, leftover = sweep(system, y.force, solver.order, smoother.schedule, read)
-        known = jnp.isfinite(t) & usable
-        t = jnp.where(known, t, knots[0])
-        after = jnp.searchsorted(knots, t, side="right")
-        interval = jnp.clip(after - 1, 0, n - 1)
-        _, compliance = system.intervals()(jax.tree.map(lambda a: a[interval], system.sites(None)))
-
-        def carried(factors: Factor, index: Array, direction: int) -> Factor:
-            exists, index = (index >= 0) & (index < n), jnp.clip(index, 0, n - 1)
-            factor = jax.tree.map(lambda entry: jnp.where(exists, entry[index], 0), factors)
-            gap = jnp.where(exists, direction * (t - knots[index]) / unit, 0)
-            return factor.advance(gap, compliance, solver.order)[0]
-
-        variance = (
-            carried(left, after - 1, 1).merge(carried(right, after, -1).mirror()).variance(nu)
-        )
-        # The noise variance vanishes with lam as fast as `variance` grows, so stay in scaled units.
-        inverse_weights = reciprocal(grid.weights)
-        per_slack = reciprocal(jnp.sum(leftover.weight * inverse_weights))
-        noise = jnp.sum(leftover.force * inverse_weights * (leftover.force * per_slack))
-        error = per_unit(y.scale * _root(noise) * _root(variance), unit, nu)
-        return jnp.where(known, error, jnp.nan)
-
-    return run
+    variance, residual = plan.sweeps.meet(system, series.force, read)
+    error = per_unit(_noise(series, residual) * safe_sqrt(variance), 1 / system.per_unit, nu)
+    return series.sites.at_new_points(jnp.where(usable & series.located, error, jnp.nan), count)
 
 
-def _root(value: Array) -> Array:
-    """A square root whose gradient is finite at 0."""
-    return jnp.where(value == 0, 0, jnp.sqrt(jnp.where(value == 0, 1, value)))
+def posterior_covariance(
+    nu: int, count: int, plan: Plan, design: Design, y: Array, usable: Array
+) -> Array:
+    series = Series(plan, sort_sites(plan, design, y))
+    system = series.system(design.log_lam)
+    residual = plan.sweeps.meet(system, series.force, lambda meeting: meeting.posterior()[1])
+    positions = series.sites.at_new_points(jnp.arange(len(series.x), dtype=jnp.int32), count)
+    rising = jnp.sort(positions)
+    rank = jnp.searchsorted(rising, positions)
+    matrix = covariance(plan.sweeps, system, rising, nu)[rank][:, rank]
+    noise = per_unit(_noise(series, residual), 1 / system.per_unit, nu)
+    known = usable & series.located[positions]
+    return jnp.where(known[:, None] & known[None], noise * matrix * noise, jnp.nan)
+
+
+def _noise(series: Series, residual: Leftover) -> Array:
+    """Its standard deviation, which vanishes with lam as fast as the posterior's grows."""
+    inverse_weights = reciprocal(series.weights)
+    per_df = reciprocal(jnp.sum(residual.weight * inverse_weights))
+    variance = jnp.sum(residual.force * inverse_weights * (residual.force * per_df))
+    return series.scale * safe_sqrt(variance)

@@ -5,10 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-import jaxspline as js
-from jaxspline._inputs import options
-from jaxspline._inputs.arrays import AnyArray, is_infinite, is_traced, namespace, refuse
+from jaxspline import _calls
+from jaxspline._inputs import arrays, options
+from jaxspline._inputs.arrays import AnyArray, is_infinite, is_traced, namespace, refuse, warn
+from jaxspline._inputs.problem import Arguments
+from jaxspline._logs import odds_against
 from jaxspline.compat._precision import floats, plain
+
+_ROUNDING = 1e-12  # by which arithmetic may have taken p outside [0, 1]
 
 
 class Smoothed(NamedTuple):
@@ -17,40 +21,103 @@ class Smoothed(NamedTuple):
     p: AnyArray
 
 
+def time_type(x: Any) -> str | None:
+    """The type of x if it holds times, which count in their own unit."""
+    array = arrays.as_array(x, "xdata", temporal=True, keeps_unit=True)
+    return array.dtype.str if arrays.is_temporal(array) else None
+
+
+def read_sites(x: Any, name: str, like: str | None = None) -> AnyArray:
+    """Times count in the unit of the type `like`, or else in their own."""
+    array = arrays.as_array(x, name, temporal=True)
+    if not arrays.is_temporal(array):
+        return floats(array, name)
+    zero = np.zeros((), like or array.dtype)
+    unit, count = np.datetime_data(zero.dtype)
+    return np.asarray((array - zero) / np.timedelta64(count, unit))  # type: ignore[call-overload]
+
+
+def read_nu(nu: Any) -> int:
+    is_whole = isinstance(nu, float | np.floating) and nu % 1 == 0
+    return options.whole_number(0 if nu is None else int(nu) if is_whole else nu, "nu")
+
+
+def _vector(array: AnyArray) -> AnyArray:
+    """MATLAB's vectors are matrices of one row or column."""
+    return array.reshape(-1) if array.ndim == 2 and 1 in array.shape else array
+
+
+def _read_weights(given: Any, n: int) -> AnyArray:
+    weights = _vector(floats(np.nan if given is None else given, "weights"))
+    if weights.size <= 1 and not is_traced(weights) and np.isnan(weights).all():
+        return np.ones(n)
+    if weights.shape != (n,):
+        raise ValueError(f"weights has shape {weights.shape} but xdata has shape {(n,)}")
+    refuse(weights, lambda w: ~(w >= 0), "weights must not be negative or NaN")
+    # An infinite weight holds the curve to its point. So does one that dwarfs the others.
+    xp, eps = namespace(weights), float(np.finfo(weights.dtype).eps)
+    heaviest = weights.max(where=weights < np.inf, initial=1)
+    return xp.where(weights == np.inf, heaviest / eps**2, weights)
+
+
 def smooth_axis(
     x: Any, y: AnyArray, weights: Any, smooth: Any, normalized: bool, axis: int
 ) -> Smoothed:
-    x = floats(x, "xdata")
+    x = _vector(read_sites(x, "xdata"))
     if x.ndim != 1 or len(x) != y.shape[axis] or len(x) < 2:
         raise ValueError(
             f"xdata must be a vector of at least 2 sites, one for each entry along axis {axis} of "
             f"ydata, but they have shapes {x.shape} and {y.shape}"
         )
-    weights = np.ones(len(x)) if weights is None else floats(weights, "weights")
-    if weights.shape != x.shape:
-        raise ValueError(f"weights has shape {weights.shape} but xdata has shape {x.shape}")
     refuse(x, is_infinite, "xdata must not be infinite")
-    refuse(weights, lambda w: ~(w >= 0) | is_infinite(w), "weights must be finite and not negative")
-    stated = floats(np.nan if smooth is None else smooth, "smooth")
-    if stated.ndim:
+    weights, stated = (
+        _read_weights(weights, len(x)),
+        floats(np.nan if smooth is None else smooth, "smooth"),
+    )
+    if stated.size != 1:
         raise ValueError(f"smooth must be one number for an axis, not of shape {stated.shape}")
+    is_near = (abs(stated - 0.5) > 0.5) & (abs(stated - 0.5) <= 0.5 + _ROUNDING)
+    stated = namespace(stated).where(is_near, abs(stated.round()), stated).reshape(())
     refuse(stated, lambda p: (p < 0) | (p > 1), "smooth must lie in [0, 1]")
     breaks = namespace(x).sort(x) if is_traced(x) else np.unique(x[~np.isnan(x)])
 
     xp = namespace(x, weights, stated)
     is_line, automatic = len(breaks) == 2, xp.isnan(stated)
     p = xp.where(automatic, 0.5, stated)
-    lam = options.odds_against(p)
+    lam = odds_against(p)
     if is_line:
         lam, p = xp.zeros_like(lam), xp.ones_like(p)
     elif normalized or is_traced(automatic) or automatic:
         balanced, scale = _natural_scales(xp.asarray(x), xp.asarray(weights))
         lam = lam * scale if normalized else xp.where(automatic, balanced, lam)
         p = xp.where(automatic | normalized, 1 / (1 + lam), p)
-    spline = js.fit(x, namespace(y).moveaxis(y, axis, 0), weights=weights, lam=lam, axis=0)
-    powers = reversed(range(2 if is_line else 4))
-    rows = [plain(spline(breaks[:-1], k)) / math.factorial(k) for k in powers]
-    return Smoothed(breaks, namespace(*rows).stack(rows), plain(p))
+    rows = _coefficients(x, namespace(y).moveaxis(y, axis, -1), weights, lam, breaks)
+    return Smoothed(breaks, rows[2:] if is_line else rows, plain(p))
+
+
+def _coefficients(
+    x: AnyArray, y: AnyArray, weights: AnyArray, lam: AnyArray, breaks: AnyArray
+) -> AnyArray:
+    """A series that cannot be fitted is NaN, with a warning."""
+    spoiled = namespace(y).isinf(y).any(-1, keepdims=True)
+    if not is_traced(y) and spoiled.any():
+        warn(f"{spoiled.sum()} of {spoiled.size} series in ydata hold an infinity, and are NaN")
+        y = np.where(spoiled, 0, y)
+    spline = _calls.fit(Arguments(x, y, weights, lam=lam), partial=True)
+    derivatives = [plain(row) for row in spline._curve._derivatives(breaks[:-1])]
+    xp = namespace(*derivatives)
+    rows = xp.stack(
+        [xp.where(spoiled, np.nan, row) / math.factorial(k) for k, row in enumerate(derivatives)]
+    )
+    if xp is np:  # a line that rounding has bent would have roots far away
+        values, slopes, steps = rows[0], rows[1], breaks[:-1] - breaks[0]
+        rounding = 16 * np.finfo(float).eps * abs(values).max(-1, keepdims=True)
+        is_straight = (
+            abs(values - values[..., :1] - slopes.mean(-1, keepdims=True) * steps) <= rounding
+        )
+        is_straight &= abs(rows[2]) * np.diff(breaks) ** 2 <= rounding
+        rows[2:] *= ~is_straight.all(-1, keepdims=True)
+    return xp.moveaxis(rows[::-1], -1, 1)
 
 
 def _natural_scales(x: AnyArray, weights: AnyArray) -> tuple[AnyArray, AnyArray]:
@@ -92,7 +159,7 @@ def evaluate_axis(
     breaks: AnyArray, coefficients: AnyArray, t: AnyArray, nu: int, extrapolate: Any
 ) -> AnyArray:
     """Replace the axes (power, piece) in front of `coefficients` by the axis of the vector t."""
-    xp, nu = namespace(breaks, coefficients, t), options.whole_number(nu, "nu")
+    xp = namespace(breaks, coefficients, t)
     breaks, coefficients = xp.asarray(breaks), xp.asarray(coefficients)
     if isinstance(extrapolate, str):
         options.one_of(extrapolate, "extrapolate", ("periodic",), " or a bool")

@@ -1,127 +1,194 @@
-"""The piecewise-polynomial forms behind the `spline` attribute of csaps' classes."""
+"""The piecewise-polynomial forms behind the `spline` attribute of csaps' classes.
+
+They are SciPy's classes, and pytrees too. This module is imported late, since SciPy's is slow to,
+and it keeps its name, since pickles of format 1 hold that.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Self
 
 import jax
+import numpy as np
 from numpy.typing import ArrayLike
+from scipy.interpolate import NdPPoly, PPoly
 
-from jaxspline._extras import require
-from jaxspline._inputs.arrays import AnyArray, namespace
-from jaxspline.compat._csaps_axis import evaluate_axis
-from jaxspline.compat._precision import floats, in_float64, plain
+from jaxspline import _stored
+from jaxspline._inputs.arrays import AnyArray, is_traced, namespace
+from jaxspline.compat._csaps_axis import evaluate_axis, read_nu, read_sites
+from jaxspline.compat._csaps_interfaces import ISplinePPForm
+from jaxspline.compat._precision import in_float64, plain
 
-_FROM_SCIPY = ("derivative", "antiderivative", "integrate", "integrate_1d", "roots", "solve")
+_KEYS = jax.tree_util.GetAttrKey("breaks"), jax.tree_util.GetAttrKey("coeffs")
 
 
 class _Form:
-    breaks: Any
-    coeffs: AnyArray
-    extrapolate = True
+    """What both forms share. While JAX traces one, its fields are `_held` out of SciPy's sight."""
+
+    x: Any
+    c: Any
+    extrapolate: Any
+    _SCIPY: Any
+    _STATIC: tuple[str, ...]
+
+    @classmethod
+    def _of(cls, breaks: Any, coeffs: Any, *static: Any) -> Self:
+        form = object.__new__(cls)
+        form._fill(breaks, coeffs, *static)
+        return form
+
+    def _fill(self, breaks: Any, coeffs: Any, *static: Any) -> None:
+        fields = {"x": breaks, "c": coeffs, **dict(zip(self._STATIC, static, strict=True))}
+        arrays = jax.tree.leaves((breaks, coeffs), is_leaf=lambda leaf: leaf is None)
+        if is_traced(arrays) or not all(
+            isinstance(a, np.ndarray | jax.Array) and a.dtype.kind in "fc" for a in arrays
+        ):
+            vars(self)["_held"] = fields
+            return
+        for name in ("x", "c"):
+            fields[name] = jax.tree.map(
+                lambda a: np.require(
+                    a, np.result_type(a, float) if a.dtype.kind == "c" else float, "CW"
+                ),
+                fields[name],
+            )
+        model = self._SCIPY.construct_fast(**fields)
+        vars(self).update(
+            getattr(model, "__dict__", {})
+        )  # where it keeps them depends on its version
+        for name, value in fields.items():
+            setattr(self, name, value)
+
+    def __getattribute__(self, name: str) -> Any:
+        held = object.__getattribute__(self, "__dict__").get("_held", ())
+        if name in held:
+            return held[name]
+        if held and name not in vars(type(self)) and name[0] != "_" and hasattr(self._SCIPY, name):
+            raise TypeError(f"{name} is SciPy's, and needs a spline that is not being traced")
+        return object.__getattribute__(self, name)
 
     @property
-    def x(self) -> Any:
-        """SciPy's name for `breaks`."""
-        return self.breaks
+    def breaks(self) -> Any:
+        return self.x
 
     @property
-    def c(self) -> AnyArray:
-        """SciPy's name for `coeffs`."""
-        return self.coeffs
+    def coeffs(self) -> AnyArray:
+        return self.c
 
     def to_scipy(self) -> Any:
-        raise NotImplementedError
+        """The same pieces in SciPy's own class."""
+        static = {name: getattr(self, name) for name in self._STATIC}
+        return self._SCIPY.construct_fast(np.array(self.c), self.x, **static)
 
-    def __getattr__(self, name: str) -> Any:
-        if name in _FROM_SCIPY:
-            return getattr(self.to_scipy(), name)
-        raise AttributeError(f"{type(self).__name__} has no attribute {name!r}")
+    def tree_flatten_with_keys(self) -> tuple[list[Any], tuple]:
+        static = tuple(getattr(self, name) for name in self._STATIC)
+        return list(zip(_KEYS, (self.x, self.c), strict=True)), static
+
+    @classmethod
+    def tree_unflatten(cls, static: tuple, children: Sequence[Any]) -> Self:
+        return cls._of(*children, *static)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return _stored.packed(
+            {name: getattr(self, name) for name in ("breaks", "coeffs", *self._STATIC)}
+        )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = {"extrapolate": True} | _stored.unpacked(state)
+        self._fill(*(state[name] for name in ("breaks", "coeffs", *self._STATIC)))
 
     def __repr__(self) -> str:
         facts = ", ".join(f"{name}={getattr(self, name)}" for name in ("shape", "pieces", "order"))
         return f"{type(self).__name__}({facts})"
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False, repr=False)
-class SplinePPForm(_Form):
-    """Cubic pieces in powers of (x - break), highest first.
+def _breaks_come_first(arguments: tuple, named: dict[str, Any], is_grid: bool) -> bool:
+    """Beside SciPy's `(c, x)`, the constructors take `(breaks, coeffs)`."""
+    if not arguments:
+        return "breaks" in named
+    if is_grid:
+        return "coeffs" in named or (len(arguments) == 2 and not isinstance(arguments[1], Sequence))
+    return np.ndim(arguments[0]) == 1
 
-    `derivative`, `antiderivative`, `integrate`, `roots` and `solve` are those of SciPy's `PPoly`,
-    and need concrete values.
 
-    Attributes:
-        breaks: The distinct sites, increasing.
-        coeffs: Shape (order, pieces, *the other axes of the data).
-        axis: The axis of the data that was smoothed.
+@jax.tree_util.register_pytree_with_keys_class
+class SplinePPForm(_Form, ISplinePPForm[AnyArray, int], PPoly):
+    """Cubic pieces, as a SciPy `PPoly`. Under JAX's transformations it can only be evaluated.
+
+    `coeffs` has shape (order, pieces, *the other axes of the data), and `axis` is the one of the
+    data that was smoothed.
     """
 
-    breaks: AnyArray
-    coeffs: AnyArray
-    axis: int = field(metadata={"static": True})
+    __module__ = "jaxspline.compat.csaps"
+    _SCIPY, _STATIC = PPoly, ("extrapolate", "axis")
+
+    def __init__(self, *arguments: Any, **named: Any) -> None:
+        if _breaks_come_first(arguments, named, is_grid=False):
+            given = dict(zip(("breaks", "coeffs", "axis"), arguments, strict=False)) | named
+            self._fill(given["breaks"], given["coeffs"], True, given["axis"])
+        else:
+            PPoly.__init__(self, *arguments, **named)
 
     @property
     def order(self) -> int:
-        return self.coeffs.shape[0]
+        return self.c.shape[0]
 
     @property
     def pieces(self) -> int:
-        return self.coeffs.shape[1]
+        return self.c.shape[1]
 
     @property
     def ndim(self) -> int:
-        """The number of series."""
-        return self.coeffs.size // (self.order * self.pieces)
+        return self.c.size // (self.order * self.pieces)
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of the data, with one entry for each break."""
-        others = self.coeffs.shape[2:]
+        others = self.c.shape[2:]
         return (*others[: self.axis], self.pieces + 1, *others[self.axis :])
 
     @in_float64
     def __call__(self, x: ArrayLike, nu: int | None = None, extrapolate: Any = None) -> AnyArray:
         """Derivative `nu`. `extrapolate` continues the end cubics, or is False or `"periodic"`."""
-        points = floats(x, "x")
-        values = evaluate_axis(self.breaks, self.coeffs, points.reshape(-1), nu or 0, extrapolate)
+        points, nu = read_sites(x, "x"), read_nu(nu)
+        extrapolate = self.extrapolate if extrapolate is None else extrapolate
+        if not is_traced(self, points) and extrapolate in (True, False, "periodic"):
+            return plain(PPoly.__call__(self, points, nu, extrapolate))
+        values = evaluate_axis(self.x, self.c, points.reshape(-1), nu, extrapolate)
         shape = (*self.shape[: self.axis], *points.shape, *self.shape[self.axis + 1 :])
-        return plain(namespace(values).moveaxis(values, 0, self.axis).reshape(shape))
-
-    def to_scipy(self) -> Any:
-        """The same pieces as a `PPoly`."""
-        poly = require("scipy.interpolate", "scipy").PPoly(self.coeffs, self.breaks)
-        return poly.construct_fast(poly.c, poly.x, axis=self.axis)
+        return namespace(values).moveaxis(values, 0, self.axis).reshape(shape)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False, repr=False)
-class NdGridSplinePPForm(_Form):
-    """A tensor product of cubic pieces. Its calculus is that of SciPy's `NdPPoly`.
+@jax.tree_util.register_pytree_with_keys_class
+class NdGridSplinePPForm(_Form, ISplinePPForm[tuple[AnyArray, ...], tuple[int, ...]], NdPPoly):
+    """A tensor product of cubic pieces, as a SciPy `NdPPoly` that is evaluated on grids.
 
-    Attributes:
-        breaks: The distinct sites of each axis.
-        coeffs: Shape (*order, *pieces).
+    `coeffs` has shape (*order, *pieces). `to_scipy()` evaluates at scattered points.
     """
 
-    breaks: tuple[AnyArray, ...]
-    coeffs: AnyArray
+    __module__ = "jaxspline.compat.csaps"
+    _SCIPY, _STATIC = NdPPoly, ("extrapolate",)
+
+    def __init__(self, *arguments: Any, **named: Any) -> None:
+        if _breaks_come_first(arguments, named, is_grid=True):
+            given = dict(zip(("breaks", "coeffs"), arguments, strict=False)) | named
+            self._fill(tuple(given["breaks"]), given["coeffs"], True)
+        else:
+            NdPPoly.__init__(self, *arguments, **named)
 
     @property
     def ndim(self) -> int:
-        return len(self.breaks)
+        return len(self.x)
 
     @property
     def order(self) -> tuple[int, ...]:
-        return self.coeffs.shape[: self.ndim]
+        return self.c.shape[: self.ndim]
 
     @property
     def pieces(self) -> tuple[int, ...]:
-        return self.coeffs.shape[self.ndim :]
+        return self.c.shape[self.ndim :]
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return tuple(len(breaks) for breaks in self.breaks)
+        return tuple(len(breaks) for breaks in self.x)
 
     @in_float64
     def __call__(
@@ -131,15 +198,10 @@ class NdGridSplinePPForm(_Form):
         orders = (0,) * self.ndim if nu is None else nu
         if not len(x) == len(orders) == self.ndim:
             raise ValueError(f"x and nu must have one entry for each of the {self.ndim} axes")
-        values = self.coeffs
-        for axis, breaks in enumerate(self.breaks):  # each axis leaves the front and joins the back
+        values = self.c
+        for axis, breaks in enumerate(self.x):  # each axis leaves the front and joins the back
             front = namespace(values).moveaxis(values, self.ndim - axis, 1)
-            values = evaluate_axis(
-                breaks, front, floats(x[axis], "x").reshape(-1), orders[axis], extrapolate
-            )
+            points = read_sites(x[axis], "x").reshape(-1)
+            values = evaluate_axis(breaks, front, points, read_nu(orders[axis]), extrapolate)
             values = namespace(values).moveaxis(values, 0, -1)
         return values
-
-    def to_scipy(self) -> Any:
-        """The same pieces as an `NdPPoly`, which evaluates at scattered points."""
-        return require("scipy.interpolate", "scipy").NdPPoly(self.coeffs, self.breaks)

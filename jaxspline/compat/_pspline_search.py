@@ -10,10 +10,14 @@ import numpy as np
 from jax import Array, lax
 
 import jaxspline as js
+from jaxspline import _plan
+from jaxspline._batching import host
 from jaxspline._inputs.arrays import AnyArray, namespace
+from jaxspline._selection.descent import with_slope
+from jaxspline.compat._precision import plain
 from jaxspline._selection.minimisers import Brent, BrentRules
 from jaxspline._selection.stages import Reading, run
-from jaxspline._series.grid import Design
+from jaxspline._tangents import as_root
 
 _RULES = BrentRules(
     tolerance=float(np.float32(0.001)) / 3, relative_tolerance=2**-26.5, golden_fraction=0.382
@@ -24,25 +28,38 @@ _LOG_16 = 2.772589  # to the digits that R uses
 def scores(spline: js.Spline, x: AnyArray, weights: AnyArray, as_r: bool) -> tuple[Any, Any]:
     """gcv and cv of a fit to (columns, n). Sites whose x is NaN are padding."""
     if not as_r:
-        return spline.gcv.mean(), spline.cv.mean()
-    present, columns = ~jnp.isnan(x), len(spline.df)
-    n = present.sum().astype(spline.df.dtype)
+        return plain(spline.gcv).mean(), plain(spline.cv).mean()
+    residuals, leverage, df = map(plain, (spline.residuals, spline.leverage, spline.df))
+    xp = namespace(residuals, x, weights)
+    present = ~xp.isnan(x)
+    n = present.sum().astype(df.dtype)
     # R divides by w, not by its root.
-    errors = jnp.where(present, spline.residuals, 0) * weights.astype(n.dtype)
-    gcv = n * jnp.sum(errors**2) / (columns * (n - spline.df[0])) ** 2
-    return gcv, jnp.sum((errors / (1 - spline.leverage)) ** 2) / n
+    errors = xp.where(present, residuals, 0) * weights.astype(n.dtype)
+    with np.errstate(divide="ignore", invalid="ignore"):  # at interpolation
+        gcv = n * xp.sum(errors**2) / (len(df) * (n - df[0])) ** 2
+        return gcv, xp.sum((errors / (1 - leverage)) ** 2) / n
+
+
+def search(
+    order: int, as_r: bool, x: AnyArray, weights: AnyArray, y: AnyArray, settings: AnyArray
+) -> AnyArray:
+    """The lam found. `settings` are the method, the target df, the natural lam and the start."""
+    if not host.is_on_host(x, weights, y, settings):
+        return _search(order, as_r, x, weights, y, settings)
+    extra = _plan.padded_length(_plan.Work.SEARCH, *y.shape) - y.shape[1]
+    padded = host.pad(x, extra), host.pad(weights, extra, 0), host.pad(y, extra, 0)
+    return host.call(_search, order, as_r, *padded, settings)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def search(order: int, as_r: bool, design: Design, y: Array, settings: AnyArray) -> Array:
-    """The lam found. `settings` are the method, the target df, the natural lam and the start."""
+def _search(order: int, as_r: bool, x: Array, weights: Array, y: Array, settings: Array) -> Array:
     method, target, natural, start = settings
     log_natural = lax.stop_gradient(jnp.log(natural))
 
     def objective(position: Array) -> Array:
         lam = jnp.exp(log_natural + _LOG_16 * (6 * position - 2))
-        spline = js.fit(design.x, y, weights=design.weights, lam=lam, degree=2 * order - 1)
-        gcv, cv = scores(spline, design.x, design.weights, as_r)
+        spline = js.fit(x, y, weights=weights, lam=lam, degree=2 * order - 1)
+        gcv, cv = scores(spline, x, weights, as_r)
         return jnp.where(method == 2, (spline.df[0] - target) ** 2, jnp.where(method == 3, gcv, cv))
 
     low, high = jnp.asarray(1e-10, y.dtype), jnp.asarray(3, y.dtype)
@@ -50,27 +67,16 @@ def search(order: int, as_r: bool, design: Design, y: Array, settings: AnyArray)
     guess = lax.stop_gradient(jnp.clip(jnp.where(start > 0, guess, 0.75), low, high))
     last_tried = lax.stop_gradient(_last_tried(objective, low, guess, high))
     inside = jnp.minimum(last_tried - low, high - last_tried) > 8 * _RULES.tolerance
-    position = jnp.where(inside, _as_minimum(objective, last_tried), last_tried)
+    position = jnp.where(
+        inside, as_root(lambda at: with_slope(objective)(at).slope, last_tried), last_tried
+    )
     return jnp.exp(log_natural + _LOG_16 * (6 * position - 2))
 
 
 def _last_tried(objective: Any, low: Array, guess: Array, high: Array) -> Array:
     """R returns the last point that it tried, not the best."""
     start = Brent.from_guess(_RULES, low, guess, high)
-    return run(lambda at: Reading(lax.stop_gradient(objective(at))), start)[0].last_tried
-
-
-def _as_minimum(objective: Any, found: Array) -> Array:
-    """`found`, differentiated as the point where the objective's slope is 0."""
-
-    def slope(at: Array) -> Array:
-        return jax.jvp(objective, (at,), (jnp.ones_like(at),))[1]
-
-    def divide(linear: Any, value: Array) -> Array:
-        curvature = linear(jnp.ones_like(value))
-        return jnp.where(curvature > 0, value / jnp.where(curvature > 0, curvature, 1), 0)
-
-    return lax.custom_root(slope, found, lambda _, start: start, divide)
+    return run(lambda at: Reading(lax.stop_gradient(objective(at))), start).stage.last_tried
 
 
 def natural_lam(x: AnyArray, weights: AnyArray, order: int) -> AnyArray:

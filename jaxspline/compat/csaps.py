@@ -4,26 +4,54 @@ Like MATLAB's csaps, it also takes NaN for an automatic p, ties, unsorted x and 
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxspline._extras import require
 from jaxspline._inputs import arrays
 from jaxspline._inputs.arrays import AnyArray, namespace
-from jaxspline.compat._csaps_axis import smooth_axis
-from jaxspline.compat._csaps_forms import NdGridSplinePPForm, SplinePPForm
+from jaxspline.compat._csaps_axis import read_sites, smooth_axis, time_type
+from jaxspline.compat._csaps_interfaces import (
+    ISmoothingSpline,
+    ISplinePPForm,
+    MultivariateDataType,
+    SequenceUnivariateDataType,
+    UnivariateDataType,
+)
 from jaxspline.compat._precision import floats, in_float64
+
+if TYPE_CHECKING:
+    from jaxspline.compat._csaps_forms import NdGridSplinePPForm, SplinePPForm
+
+__version__ = "1.3.3"  # of the csaps whose interface this is
 
 __all__ = [
     "AutoSmoothingResult",
     "CubicSmoothingSpline",
+    "ISmoothingSpline",
+    "ISplinePPForm",
+    "MultivariateDataType",
     "NdGridCubicSmoothingSpline",
     "NdGridSplinePPForm",
+    "SequenceUnivariateDataType",
     "SplinePPForm",
+    "UnivariateDataType",
+    "__version__",
     "csaps",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("NdGridSplinePPForm", "SplinePPForm"):
+        return getattr(_forms(), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def _forms() -> Any:
+    return require("jaxspline.compat._csaps_forms", "scipy")
 
 
 class AutoSmoothingResult(NamedTuple):
@@ -33,21 +61,26 @@ class AutoSmoothingResult(NamedTuple):
     smooth: Any
 
 
-class _Fitted:
-    spline: Any
-    smooth: Any
+class _Fitted(ISmoothingSpline):
+    spline: Any = None
+    smooth: Any = None
+    _times: Any = None  # for each axis, the type of its sites if they were times
 
     def __call__(self, x: Any, nu: Any = None, extrapolate: Any = None) -> AnyArray:
         """Evaluate `spline`."""
+        if isinstance(self._times, str):
+            x = read_sites(x, "x", self._times)
+        elif self._times and len(x) == len(self._times):
+            x = [read_sites(points, "x", like) for points, like in zip(x, self._times, strict=True)]
         return self.spline(x, nu, extrapolate)
 
-    def tree_flatten(self) -> tuple[tuple[Any, Any], None]:
-        return (self.spline, self.smooth), None
+    def tree_flatten(self) -> tuple[tuple[Any, Any], Any]:
+        return (self.spline, self.smooth), self._times
 
     @classmethod
-    def tree_unflatten(cls, _: None, children: Sequence[Any]) -> Self:
+    def tree_unflatten(cls, times: Any, children: Sequence[Any]) -> Self:
         rebuilt = object.__new__(cls)
-        rebuilt.spline, rebuilt.smooth = children
+        (rebuilt.spline, rebuilt.smooth), rebuilt._times = children, times
         return rebuilt
 
 
@@ -75,6 +108,7 @@ class CubicSmoothingSpline(_Fitted):
         self.spline, self.smooth = _fit_series(
             xdata, ydata, weights, smooth, normalizedsmooth, axis
         )
+        self._times = time_type(xdata)
 
 
 @jax.tree_util.register_pytree_node_class
@@ -95,6 +129,7 @@ class NdGridCubicSmoothingSpline(_Fitted):
         normalizedsmooth: bool = False,
     ) -> None:
         self.spline, self.smooth = _fit_grid(xdata, ydata, weights, smooth, normalizedsmooth)
+        self._times = tuple(map(time_type, xdata))
 
 
 def csaps(
@@ -136,22 +171,29 @@ def _for_axes(smooth: Any, count: int) -> list[Any]:
 @in_float64
 def _fit_series(x: Any, y: Any, weights: Any, smooth: Any, normalized: bool, axis: int) -> tuple:
     data = floats(y, "ydata")
+    if data.shape == (np.size(x), 1) and axis == -1:  # MATLAB's column
+        data = data[:, 0]
     axis = arrays.from_end(axis, data.ndim, "ydata") + data.ndim
     breaks, coefficients, p = smooth_axis(x, data, weights, smooth, normalized, axis)
-    return SplinePPForm(breaks, coefficients, axis), p
+    return _forms().SplinePPForm(breaks, coefficients, axis), p
 
 
 @in_float64
 def _fit_grid(x: Any, y: Any, weights: Any, smooth: Any, normalized: bool) -> tuple:
     values = floats(y, "ydata")
     ndim = values.ndim
-    weights, smooth = [None] * ndim if weights is None else weights, _for_axes(smooth, ndim)
+    is_unweighted = weights is None or not (np.iterable(weights) and len(weights))
+    weights, smooth = [None] * ndim if is_unweighted else weights, _for_axes(smooth, ndim)
     if not len(x) == len(weights) == len(smooth) == ndim:
         raise ValueError(
             f"ydata has {ndim} axes, but xdata, weights and smooth have {len(x)}, {len(weights)} "
             f"and {len(smooth)} entries"
         )
-    arrays.refuse(values, lambda v: v != v, "a grid must be complete, without NaN in ydata")
+    arrays.refuse(
+        values,
+        lambda v: ~np.isfinite(v),
+        "a grid must be complete, without NaN or infinity in ydata",
+    )
     breaks, used = [], []
     for axis in range(ndim):  # values: the powers so far, the pieces so far, the axes to come
         done = smooth_axis(x[axis], values, weights[axis], smooth[axis], normalized, 2 * axis)
@@ -160,4 +202,4 @@ def _fit_grid(x: Any, y: Any, weights: Any, smooth: Any, normalized: bool) -> tu
         )
         breaks.append(done.breaks)
         used.append(done.p)
-    return NdGridSplinePPForm(tuple(breaks), values), tuple(used)
+    return _forms().NdGridSplinePPForm(breaks=breaks, coeffs=values), tuple(used)

@@ -1,4 +1,4 @@
-"""dplR's `ffcsaps`, `caps`, spline detrending and `gini.coef`, and Cook and Peters' parameters.
+"""dplR's `ffcsaps`, `caps`, `ads`, spline detrending and `gini.coef`, and Cook and Peters' parameters.
 
 A spline "of nyrs years" keeps the share `f` of the amplitude of a wave whose period is `nyrs`.
 """
@@ -12,10 +12,12 @@ from numpy.typing import ArrayLike
 import jaxspline as js
 from jaxspline._inputs import arrays, options
 from jaxspline._inputs.arrays import AnyArray, namespace
+from jaxspline._logs import odds_against
 from jaxspline.compat._precision import floats, in_float64, plain, require
 
 __all__ = [
     "Detrended",
+    "ads",
     "caps",
     "cook_p_from_nyrs",
     "cook_p_from_p",
@@ -28,6 +30,8 @@ __all__ = [
     "p_from_cook_p",
     "p_from_nyrs",
 ]
+
+_MOST_YEARS = 100_000
 
 
 @in_float64
@@ -59,6 +63,46 @@ def caps(y: ArrayLike, nyrs: ArrayLike = 32, f: ArrayLike = 0.5) -> AnyArray:
     return _smooth_complete(np.arange(n), series, _lam(_whole_years(nyrs, n), f), True)
 
 
+@in_float64
+def ads(y: ArrayLike, nyrs0: ArrayLike = 50, pos_slope: bool = True) -> AnyArray:
+    """The age-dependent spline of each series along the last axis of y, as Melvin's.
+
+    It is a spline of `nyrs0` years at the first ring, and one year stiffer at each later one. Unless
+    `pos_slope`, a final rise is levelled off.
+
+    >>> ads([2.6, 2.9, 2.5, 1.6, 2.7, 2.4, 1.8], nyrs0=10).round(2).tolist()
+    [2.68, 2.56, 2.44, 2.33, 2.23, 2.12, 2.0]
+    """
+    series = _series(y)
+    complete = require(
+        ~namespace(series).isnan(series).any(-1), "y has missing values; detrend accepts them"
+    )
+    curve = _age_dependent(series, floats(nyrs0, "nyrs0"), pos_slope)
+    return namespace(curve).where(complete[..., None], curve, np.nan)
+
+
+def _age_dependent(series: AnyArray, nyrs0: AnyArray, pos_slope: bool) -> AnyArray:
+    """Ages count from the first ring of each series, along the last axis."""
+    valid = require(nyrs0 > 1, "nyrs0 must be greater than 1")
+    xp, years = namespace(series, nyrs0), np.arange(series.shape[-1])
+    measured, rings = ~xp.isnan(series), years.reshape((1,) * (series.ndim - 1) + (-1,))
+    first, last = (
+        measured.argmax(-1)[..., None],
+        len(years) - 1 - measured[..., ::-1].argmax(-1)[..., None],
+    )
+    nyrs0 = xp.broadcast_to(xp.where(valid, nyrs0, np.nan), series.shape[:-1])[..., None]
+    age = xp.maximum(rings[..., :-1] - first, 0).astype(series.dtype)
+    roughness = _lam(xp.maximum(nyrs0 + age - 1 / 3, 2), 0.5)
+    curve = plain(js.smooth(years, series, lam=1.0, roughness=roughness))
+    if pos_slope:
+        return curve
+    xp = namespace(curve)
+    has_not_risen = (xp.diff(curve, prepend=np.inf) <= 0) & (rings <= last)
+    hold = xp.maximum(xp.where(has_not_risen, rings, 0).max(-1, keepdims=True), first)
+    level = xp.where(measured, xp.take_along_axis(curve, xp.minimum(rings, hold), -1), np.nan)
+    return plain(js.smooth(years, level, lam=1.0, roughness=roughness))
+
+
 class Detrended(NamedTuple):
     """The result of `detrend`. Pandas input gives pandas output, with its labels."""
 
@@ -74,25 +118,48 @@ class Detrended(NamedTuple):
 
 @in_float64
 def detrend(
-    rwl: Any, nyrs: ArrayLike | None = None, f: ArrayLike = 0.5, difference: bool = False
+    rwl: Any,
+    nyrs: ArrayLike | None = None,
+    f: ArrayLike = 0.5,
+    difference: bool = False,
+    *,
+    method: str = "Spline",
+    pos_slope: bool = False,
 ) -> Detrended:
-    """dplR's Spline method on a table of years by series, in one batched fit.
+    """Detrend a table of years by series, in one batched fit.
 
     NaN marks the years without a ring, also inside a series, and stays NaN in the result. Widths of
     0 become 0.001. `nyrs` is as in `caps`, and defaults to 67% of each series' span. The index is
-    the width over the curve or, with `difference`, minus it.
+    the width over the curve or, with `difference`, minus it. If the rows are labelled with years, a
+    year that has no row counts as one without a ring.
+
+    With `method="AgeDepSpline"` the curve is that of `ads`: `nyrs` is its `nyrs0`, by default 50,
+    and `pos_slope` is False by default, as in dplR. `f` belongs to `"Spline"` alone.
     """
+    is_by_age = options.one_of(method, "method", ("Spline", "AgeDepSpline")) == "AgeDepSpline"
     widths = floats(rwl, "rwl")
     if widths.ndim == 0:
         raise ValueError("rwl must be a table of years by series")
+    rows = _rows_by_year(rwl)
+    if rows is not None:
+        given, widths = widths, np.full((rows.max() + 1, *widths.shape[1:]), np.nan)
+        widths[rows] = given
     xp = namespace(widths)
     measured = ~xp.isnan(widths)
     widths = xp.where(widths == 0, 0.001, widths)
     span = (len(widths) - measured.argmax(0) - measured[::-1].argmax(0)) * measured.any(0)
     span = span.astype(widths.dtype)
-    default = xp.maximum(xp.floor(0.67 * span), 1)
-    years = default if nyrs is None else _whole_years(nyrs, xp.where(span > 0, span, len(widths)))
-    spline = plain(js.smooth(np.arange(len(widths)), widths, lam=_lam(years, f), axis=0))
+    if is_by_age:
+        years = floats(50 if nyrs is None else nyrs, "nyrs")
+        years = namespace(years).array(namespace(years).broadcast_to(years, span.shape))
+        spline = _age_dependent(xp.moveaxis(widths, 0, -1), years, pos_slope)
+        spline = namespace(spline).moveaxis(spline, -1, 0)
+    else:
+        default = xp.maximum(xp.floor(0.67 * span), 1)
+        years = (
+            default if nyrs is None else _whole_years(nyrs, xp.where(span > 0, span, len(widths)))
+        )
+        spline = plain(js.smooth(np.arange(len(widths)), widths, lam=_lam(years, f), axis=0))
 
     xp = namespace(spline)
     known = measured & ~xp.isnan(spline)
@@ -102,6 +169,8 @@ def detrend(
     curves = xp.where(used_mean[None], mean[None], spline)
     index = widths - curves if difference else widths / curves
     index, curves = (xp.where(known, table, np.nan) for table in (index, curves))
+    if rows is not None:
+        index, curves = index[rows], curves[rows]
     return _labelled(rwl, Detrended(index, curves, years, used_mean))
 
 
@@ -155,7 +224,7 @@ def cook_p_from_nyrs(nyrs: ArrayLike, f: ArrayLike = 0.5) -> AnyArray:
 @in_float64
 def nyrs_from_cook_p(cook_p: ArrayLike, f: ArrayLike = 0.5) -> AnyArray:
     """The period of the wave that keeps the share `f` at Cook and Peters' p."""
-    odds = options.odds_against(options.read_share(f, "f"))
+    odds = odds_against(options.read_share(f, "f"))
     product = odds * options.read_lam(cook_p, "cook_p")
     xp = namespace(product)
     # With s = sin(pi / nyrs)^2, the response is f where 24 s^2 = product (3 - 2 s).
@@ -211,6 +280,30 @@ def _smooth_complete(x: AnyArray, y: AnyArray, lam: AnyArray, valid: AnyArray) -
     fitted = plain(js.smooth(x, y, lam=lam))
     xp = namespace(fitted)
     return xp.where(xp.asarray(valid & complete)[..., None], fitted, np.nan)
+
+
+def _rows_by_year(rwl: Any) -> np.ndarray | None:
+    """Where each row belongs in a table of all the years, if its labels are years."""
+    labels = rwl.index if hasattr(rwl, "iloc") else None
+    if hasattr(rwl, "indexes"):
+        labels = rwl.indexes.get(rwl.dims[0])
+    try:
+        years = np.asarray(getattr(labels, "year", labels), float)
+    except (TypeError, ValueError):
+        return None
+    if (
+        years.ndim != 1
+        or not len(years)
+        or (years % 1 != 0).any()
+        or len(np.unique(years)) < len(years)
+    ):
+        return None
+    if np.ptp(years) > max(len(years), _MOST_YEARS):
+        arrays.warn(
+            "the labels of rwl are too far apart to be years, so its rows are taken in turn"
+        )
+        return None
+    return (years - years.min()).astype(int)
 
 
 def _labelled(rwl: Any, result: Detrended) -> Detrended:

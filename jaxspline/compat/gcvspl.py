@@ -1,20 +1,18 @@
 """Woltring's GCVSPL and SPLDER, written from their mathematics."""
 
 import math
-from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 import jaxspline as js
+from jaxspline import _calls
 from jaxspline._inputs import options
 from jaxspline._inputs.arrays import AnyArray, is_traced, namespace
-from jaxspline._inputs.buckets import call_padded
-from jaxspline._inputs.data import read_data
-from jaxspline._parameters import exp_of
-from jaxspline._pipeline import settle
-from jaxspline._selection.searches import Golden
+from jaxspline._inputs.problem import Arguments
+from jaxspline._logs import exp_of
+from jaxspline._model import Golden
 from jaxspline.compat import _natural_basis
 from jaxspline.compat._precision import floats, in_float64, plain, require
 
@@ -25,6 +23,9 @@ class _Statistics(np.ndarray):
     """WK(1..6). It remembers the (M, N) of its call, which a warm start has to match."""
 
     problem: tuple[int, int] | None = None
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return np.asarray(self).__reduce_ex__(protocol)  # format 1 named this class
 
 
 @in_float64
@@ -95,15 +96,18 @@ def gcvspl(
             if earlier is None
             else earlier
         )
-        asked = options.Request(search=Golden(stride=math.log(2)), init=start, pooled=True)
+        asked = Arguments(sites, columns * xp.sqrt(set_weights)[None], site_weights, 2 * m - 1, 0)
+        asked = asked._replace(search=Golden(stride=math.log(2)), init=start, pooled=True)
         if abs(md) == 3:
             asked = asked._replace(criterion="mse", noise_variance=value)
         elif abs(md) == 4:
             asked = asked._replace(df=n - value)
-        p = _chosen_lam(sites, columns * xp.sqrt(set_weights)[None], site_weights, m, asked)
+        p = exp_of(plain(_calls.chosen_log_lam(asked))[0])
         p = namespace(p, start).where(start == 0, 0, p)
     spline = js.fit(sites, columns, weights=site_weights, lam=p, degree=2 * m - 1, axis=0)
-    c = _natural_basis.coefficients(sites, [plain(spline(sites, nu)) for nu in range(2 * m)])
+    c = _natural_basis.coefficients(
+        sites, [plain(row) for row in spline._curve._derivatives(sites)]
+    )
     statistics = _statistics(spline, n, set_weights, value if abs(md) == 3 else None)
     if is_traced(c, ier):
         c, statistics = (namespace(c, ier).where(ier == 0, a, np.nan) for a in (c, statistics))
@@ -153,15 +157,6 @@ def val_from_cutoff(cutoff: ArrayLike, sampling_rate: ArrayLike, m: int) -> AnyA
     return plain(namespace(val).where(valid, val, np.nan))
 
 
-def _chosen_lam(
-    x: AnyArray, y: AnyArray, weights: AnyArray, m: int, asked: options.Request
-) -> AnyArray:
-    data = read_data(x, y, weights, None, axis=0)
-    smoothness, choice = options.read_smoothness(data, m, asked)
-    search = partial(settle, options.read_solver(2 * m - 1, "auto"), choice)
-    return exp_of(plain(call_padded(search, data.design, data.y, smoothness)[0])[0])
-
-
 def _weights(given: ArrayLike | None, name: str, length: int) -> AnyArray:
     weights = np.ones(length) if given is None else floats(given, name)
     if weights.shape != (length,) and (weights.shape, length) != ((), 1):
@@ -173,7 +168,11 @@ def _statistics(
     spline: js.Spline, n: int, set_weights: AnyArray, known: AnyArray | None
 ) -> AnyArray:
     gcv, variance = ((plain(a) * set_weights).mean() for a in (spline.gcv, spline.noise_variance))
-    slack = n - plain(spline.df)[0]
-    residual = variance * slack / n
-    true_error = variance - residual if known is None else residual - known * (2 * slack / n - 1)
-    return namespace(gcv).stack([gcv, residual, slack, plain(spline.lam)[0], true_error, variance])
+    residual_df = n - plain(spline.df)[0]
+    residual = variance * residual_df / n
+    true_error = (
+        variance - residual if known is None else residual - known * (2 * residual_df / n - 1)
+    )
+    return namespace(gcv).stack(
+        [gcv, residual, residual_df, plain(spline.lam)[0], true_error, variance]
+    )

@@ -10,19 +10,17 @@ R's code and its manual disagree, so `convention` picks one. With m = `norder`:
 
 import math
 from dataclasses import dataclass, field
-from functools import partial
-from typing import Literal
+from typing import Any, Literal
 
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
 import jaxspline as js
+from jaxspline import _stored
 from jaxspline._inputs import options
 from jaxspline._inputs.arrays import AnyArray, is_traced, namespace
-from jaxspline._inputs.buckets import call_padded
-from jaxspline._series.grid import Design
-from jaxspline._settings import MAX_DEGREE
+from jaxspline._model import MAX_DEGREE
 from jaxspline.compat import _pspline_search
 from jaxspline.compat._precision import floats, in_float64, plain, require
 
@@ -56,6 +54,25 @@ class PsplineFit:
     spar: AnyArray
     norder: int = field(metadata={"static": True})
     _spline: js.Spline = field(repr=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(vars(self))
+        spline = state.pop("_spline")
+        return _stored.packed(state) | {"spline": spline}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = _stored.unpacked(state, _refitted)
+        vars(self).update(_spline=state.pop("spline"), **state)
+
+
+@in_float64
+def _refitted(state: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 let JAX narrow the spline as it was read. It is the one through `ysmth`."""
+    spline, x = state.pop("_spline"), state["x"]
+    if spline.df.dtype != x.dtype:
+        rows = state["ysmth"].reshape(len(x), -1).T
+        spline = js.fit(x, rows, lam=0, degree=spline.degree)
+    return state | {"spline": spline}
 
 
 @in_float64
@@ -111,8 +128,7 @@ def smooth_pspline(
     if method > 1:
         natural = _pspline_search.natural_lam(sites, weights[0], order)
         settings = xp.stack([xp.full_like(target, method), target, natural, lam])
-        search = partial(_pspline_search.search, order, as_r)
-        lam = plain(call_padded(search, Design(sites[None], weights), rows, settings))
+        lam = plain(_pspline_search.search(order, as_r, sites[None], weights, rows, settings))
     if is_traced(valid):
         lam = xp.where(valid, lam, np.nan)
     spline = js.fit(sites, rows, weights=weights, lam=lam, degree=2 * order - 1)

@@ -65,7 +65,9 @@ def test_each_series_of_a_table_has_its_own_span(rings):
     assert (
         error(
             result.curves["gap"].dropna(),
-            js.smooth(rings.index, rings["gap"], period=40)[rings["gap"].notna().to_numpy()],
+            js.smooth(rings.index, rings["gap"], lam=js.lam_from_period(40))[
+                rings["gap"].notna().to_numpy()
+            ],
         )
         < 1e-12
     )
@@ -129,3 +131,20 @@ def test_white_noise_follows_cook_and_peters_response(nyrs):
     assert measured[n // nyrs] == pytest.approx(0.5, abs=0.01)
     mistaken = js.smooth(np.arange(n), noise, p=min(cook, 1))
     assert abs(response(np.asarray(mistaken))[n // nyrs] - 0.5) > 0.1
+
+
+@golden("dplr_ads")
+def test_recorded_age_dependent_splines(case):
+    y, options = np.array(case["y"]), {"pos_slope": case["pos_slope"]}
+    assert error(dplr.ads(y, case["nyrs0"], **options), case["curve"]) < 5e-4
+    table = np.stack([np.r_[y, [np.nan] * 9], np.r_[[np.nan] * 9, y]], axis=1)
+    result = dplr.detrend(table, case["nyrs0"], method="AgeDepSpline", **options)
+    assert error(result.curves[:-9, 0], case["curve"]) < 5e-4
+    assert error(result.rwi[9:, 1], y / case["curve"]) < 5e-4
+
+
+def test_years_without_a_row_are_years_without_a_ring():
+    years = np.r_[1900:1905, 1915:1920]
+    result = dplr.detrend(pd.Series(3 - (years - 1900) / 10, years))
+    np.testing.assert_allclose(result.rwi, 1)
+    assert result.nyrs == 13

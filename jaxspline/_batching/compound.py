@@ -1,0 +1,164 @@
+"""Run a function of scalars as a single XLA operation.
+
+XLA's CPU backend gives each result of a function a kernel of its own. Each takes some 20 ms to
+compile, and repeats the arithmetic that it shares with the others. The one operation that may have
+many results and any arithmetic is a reduction. So the function goes into one: see `_as_reduction`.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import Literal, Primitive
+from jax.interpreters import ad, batching, mlir
+
+from jaxspline._tangents import restrict
+
+_primitive = Primitive("compound")
+_primitive.multiple_results = True
+
+
+def compound(function: Callable[..., Any], *, transposable: bool = True) -> Callable[..., Any]:
+    """`function`, elementwise. Its arguments have one shape, and what it closes over is scalar.
+
+    Unless it is `transposable`, a derivative shares the operation with the values, which is faster.
+    """
+
+    def run(*arguments: Any) -> Any:
+        leaves, tree = jax.tree.flatten(arguments)
+        types = tree.unflatten(jax.ShapeDtypeStruct((), jnp.result_type(leaf)) for leaf in leaves)
+        with jax.disable_jit():  # a call would keep an unused reduction alive, which crashes XLA
+            traced, results = jax.make_jaxpr(function, return_shape=True)(*types)
+        shape = jnp.broadcast_shapes(*map(jnp.shape, leaves))
+        operands = [jnp.broadcast_to(operand, shape) for operand in (*traced.consts, *leaves)]
+        found = _primitive.bind(*operands, jaxpr=traced.jaxpr, transposable=transposable)
+        return jax.tree.structure(results).unflatten(found)
+
+    return run
+
+
+def as_it_is(function: Callable[..., Any]) -> Callable[..., Any]:
+    return function
+
+
+def computed_once(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Slower to compile than `compound`, but vectorised along a series. The barrier keeps XLA from
+    repeating the arithmetic behind a result for each of its uses.
+    """
+    return lambda *arrays: jax.tree.map(lax.optimization_barrier, function(*arrays))
+
+
+def compound_scan(
+    step: Any, start: Any, arrays: Any, reverse: bool = False, *, transposable: bool
+) -> Any:
+    return lax.scan(compound(step, transposable=transposable), start, arrays, reverse=reverse)
+
+
+def _evaluate(jaxpr: Any, *values: Array) -> list[Array]:
+    count = len(jaxpr.constvars)
+    return jax.core.eval_jaxpr(jaxpr, values[:count], *values[count:])
+
+
+def _as_reduction(*operands: Array, jaxpr: Any, **_: Any) -> list[Array]:
+    """Reduce two copies of the arguments, by a rule that keeps one and appends its results.
+
+    The starting value is marked as blank, so any order of reduction gives the same. The marks are
+    constants, so LLVM is left with one call of the function.
+    """
+
+    def combine(first: Sequence[Array], second: Sequence[Array]) -> tuple[Array, ...]:
+        kept = [lax.select(second[0], second[i], first[i]) for i in range(1 + len(operands))]
+        return *kept, *_evaluate(jaxpr, *kept[1:])
+
+    shape = (*operands[0].shape, 2)
+    elements = (
+        jnp.ones(shape, bool),
+        *(lax.broadcast_in_dim(operand, shape, range(operand.ndim)) for operand in operands),
+        *(jnp.zeros(shape, result.aval.dtype) for result in jaxpr.outvars),
+    )
+    blank = tuple(np.zeros((), element.dtype) for element in elements)
+    # If any result went unused, StableHLO's search for its operands would take exponential time.
+    reduced = lax.optimization_barrier(lax.reduce(elements, blank, combine, (len(shape) - 1,)))
+    return list(reduced[1 + len(operands) :])
+
+
+@_primitive.def_abstract_eval
+def _result_types(first: Any, *_: Any, jaxpr: Any, **__: Any) -> list[Any]:
+    return [jax.core.ShapedArray(first.shape, result.aval.dtype) for result in jaxpr.outvars]
+
+
+def _vmap(operands: Sequence[Array], axes: Sequence[int | None], **params: Any) -> Any:
+    pairs = list(zip(operands, axes, strict=True))
+    size = next(a.shape[axis] for a, axis in pairs if axis is not None)
+    moved = [
+        lax.broadcast(a, (size,)) if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in pairs
+    ]
+    results = _primitive.bind(*moved, **params)
+    return results, [0] * len(results)
+
+
+def _jvp(
+    operands: Sequence[Array], tangents: Sequence[Any], *, jaxpr: Any, transposable: bool
+) -> Any:
+    moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
+    wanted = _reached(jaxpr, moving)
+
+    def both(primals: Sequence[Array], changes: list[Array]) -> Any:
+        function = restrict(partial(_evaluate, jaxpr), primals, moving)
+        results, moved = jax.jvp(function, [primals[i] for i in moving], changes)
+        return None if transposable else results, [moved[i] for i in wanted]
+
+    results, moved = compound(both, transposable=transposable)(
+        operands, [tangents[i] for i in moving]
+    )
+    if transposable:
+        results = _primitive.bind(*operands, jaxpr=jaxpr, transposable=True)
+    changes = dict(zip(wanted, moved, strict=True))
+    return results, [
+        changes.get(i, ad.Zero(jax.typeof(a).to_tangent_aval())) for i, a in enumerate(results)
+    ]
+
+
+def _reached(jaxpr: Any, moving: Sequence[int]) -> list[int]:
+    """The real results that depend on these operands."""
+    operands = [*jaxpr.constvars, *jaxpr.invars]
+    reached = {operands[i] for i in moving}
+
+    def moves(variable: Any) -> bool:
+        is_real = jnp.issubdtype(variable.aval.dtype, jnp.floating)
+        return is_real and not isinstance(variable, Literal) and variable in reached
+
+    for equation in jaxpr.eqns:
+        if any(map(moves, equation.invars)):
+            reached.update(equation.outvars)
+    return [i for i, result in enumerate(jaxpr.outvars) if moves(result)]
+
+
+def _transpose(cotangents: Sequence[Any], *operands: Any, jaxpr: Any, **_: Any) -> list[Any]:
+    linear = [i for i, operand in enumerate(operands) if ad.is_undefined_primal(operand)]
+
+    def pull_back(fixed: list[Any], cotangents: list[Array]) -> Any:
+        types = [jax.ShapeDtypeStruct((), operands[i].aval.dtype) for i in linear]
+        return jax.linear_transpose(restrict(partial(_evaluate, jaxpr), fixed, linear), *types)(
+            cotangents
+        )
+
+    fixed = [None if i in linear else operand for i, operand in enumerate(operands)]
+    gradients = dict(
+        zip(
+            linear,
+            compound(pull_back)(fixed, [*map(ad.instantiate_zeros, cotangents)]),
+            strict=True,
+        )
+    )
+    return [gradients.get(i) for i in range(len(operands))]
+
+
+batching.primitive_batchers[_primitive] = _vmap
+ad.primitive_jvps[_primitive] = _jvp
+ad.primitive_transposes[_primitive] = _transpose
+mlir.register_lowering(_primitive, mlir.lower_fun(_as_reduction))

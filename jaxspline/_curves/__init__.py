@@ -1,0 +1,1 @@
+"""Kernels on the piecewise polynomial of one series."""

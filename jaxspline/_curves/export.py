@@ -1,0 +1,40 @@
+"""The pieces as SciPy's `PPoly`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxspline._curves.pieces import Pieces
+from jaxspline._extras import require
+
+
+def to_ppoly(
+    pieces: Pieces, origins: np.ndarray, axis: int, tail: int, mode: str, derivatives: Callable
+) -> Any:
+    """`derivatives(t)` gives all of them at t, with respect to x / unit. The rest is NumPy."""
+    interpolate = require("scipy.interpolate", "scipy")
+    knots = pieces.knots.reshape(-1, pieces.knots.shape[-1])
+    if (knots != knots[0]).any() or (origins != origins[0]).any():
+        raise ValueError("a PPoly has one set of breaks, but these series have different x")
+    breaks = np.unique(knots[0, pieces.first.min() : pieces.last.max() + 1])
+    ends, is_cyclic = knots[0, pieces.last], pieces.trend is not None
+    early_ends = np.unique(ends[(ends < breaks[-1]) & pieces.usable & (mode == "nan")])
+    breaks = np.sort(np.concatenate([breaks, early_ends]))
+    has_tails = (mode == "natural" and not is_cyclic) or len(breaks) == 1
+    if has_tails:
+        breaks = np.concatenate([breaks[:1], breaks, breaks[-1:]])
+
+    starts, unit = breaks[:-1].reshape((1,) * pieces.unit.ndim + (-1,)), pieces.unit[..., None]
+    rows, places = np.array(derivatives(starts), float), breaks + origins[0]
+    if has_tails and mode == "natural":
+        rows[max(tail, 0) :, ..., 0] = 0
+    for end in early_ends:  # a curve has a value at its last site, but none just beyond
+        beyond = np.searchsorted(breaks, end, side="right") - 1
+        places[beyond] = np.nextafter(places[beyond], np.inf)
+        rows[..., beyond] = np.where(ends == end, np.nan, rows[..., beyond])
+    for k in range(1, len(rows)):
+        rows[k:] /= k * unit.astype(float)
+    coefficients = np.moveaxis(rows[::-1], (0, -1), (axis, axis + 1))
+    beyond_ends = (not pieces.trend and "periodic") if is_cyclic else mode != "nan"
+    return interpolate.PPoly(coefficients, places, beyond_ends, axis)

@@ -1,0 +1,176 @@
+"""Roots and peaks. Each piece is cut at its turning points, into stretches that hold one root at most."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxspline._curves.pieces import Pieces, rounding_of, taylor
+from jaxspline._plan import Plan
+from jaxspline._series.sites import fold
+from jaxspline._tangents import as_root
+
+
+class _Segments(NamedTuple):
+    """The part of each piece that is to be searched, in steps of `unit` from its knot."""
+
+    knots: Array
+    derivatives: tuple[Array, ...]
+    low: Array
+    high: Array
+
+    def pick(self, index: Array) -> "_Segments":
+        return jax.tree.map(lambda array: array[index], self)
+
+
+def roots(
+    nu: int, tail: int, size: int, plan: Plan, pieces: Pieces, value: Array
+) -> tuple[Array, Array]:
+    """The first `size` of them, padded with NaN, and how many there are."""
+    start, end = pieces.knots[pieces.first], pieces.knots[pieces.last]
+    segments, known = _segments(pieces, nu, tail, start, end), pieces.usable & jnp.isfinite(value)
+    value = jnp.where(known, value, 0)
+    for _ in range(nu):
+        value = value * pieces.unit
+    segments = segments._replace(
+        derivatives=(segments.derivatives[0] - value, *segments.derivatives[1:])
+    )
+    steps, heights, counts = _turning_points(segments)
+    signs = jnp.where(abs(heights) <= rounding_of(pieces, nu), 0, jnp.sign(heights))
+
+    # A root is a change of sign, or the first of a run of zeros.
+    earlier, repeats = jnp.asarray(jnp.nan, signs.dtype), jnp.bool(False)
+    if pieces.trend == ():  # a cycle's end is its start
+        first, last = signs[counts.argmax()], signs[::-1][counts[::-1].argmax()]
+        earlier, repeats = jnp.where(last == 0, earlier, last), (first == 0) & (last == 0)
+    earlier = plan.reductions.latest(counts, signs, earlier)
+    is_root = known & counts & jnp.where(signs == 0, earlier != 0, signs * earlier < 0)
+    count = is_root.sum(dtype=jnp.int32)
+    count -= (repeats & (count > 1)).astype(count.dtype)
+
+    found = jnp.searchsorted(
+        jnp.cumsum(is_root, dtype=jnp.int32), jnp.arange(size, dtype=jnp.int32) + 1
+    )
+    found = jnp.minimum(found, len(steps) - 1)
+    piece, within = jnp.divmod(found, len(steps) // len(segments.knots))
+    own, crosses = segments.pick(piece), (signs[found] != 0) & (within > 0)
+    step = _crossing(
+        lax.stop_gradient(own.derivatives),
+        steps[jnp.where(crosses, found - 1, found)],
+        steps[found],
+        1,
+    )
+    is_jump = (within == 0) & (signs[found] != 0)
+    step = jnp.where(is_jump, own.low, _as_zero(own.derivatives, step))
+    return jnp.where(
+        jnp.arange(size, dtype=count.dtype) < count, own.knots + pieces.unit * step, jnp.nan
+    ), count
+
+
+def peak(nu: int, tail: int, sign: int, plan: Plan, pieces: Pieces, a: Any, b: Any) -> Array:
+    """Where `sign` times derivative nu is largest between a and b, each of which may be None."""
+    start, end, cycle = pieces.knots[pieces.first], pieces.knots[pieces.last], pieces.cycle
+    is_limited, shift = a is not None or b is not None, 0
+    if cycle is not None and is_limited:
+        a = b - cycle if a is None else a
+        b = a + cycle if b is None else b
+    a, b = start if a is None else a, end if b is None else b
+    known = pieces.usable & (a <= b) & jnp.isfinite(b - a)
+    a, b = jnp.where(known, a, start), jnp.where(known, b, end)
+    if cycle is not None and is_limited:  # two turns hold any stretch of one
+        shift = a - fold(a, start, jnp.where(cycle > 0, cycle, 1))
+        a, b = a - shift, jnp.minimum(b, a + cycle) - shift
+        pieces = pieces._replace(
+            knots=jnp.concatenate([pieces.knots, pieces.knots + cycle]),
+            derivatives=tuple(jnp.tile(derivative, 2) for derivative in pieces.derivatives),
+            last=pieces.last + len(pieces.knots),
+        )
+    segments = _segments(pieces, nu, tail, a, b)
+    steps, heights, counts = _turning_points(segments)
+    best = jnp.where(counts, sign * heights, -jnp.inf).argmax()
+    own, step = segments.pick(best // (len(steps) // len(segments.knots))), steps[best]
+
+    # At a smooth peak the slope is 0. Any other lies at a kink or a limit, and moves with that.
+    slopes, eps = own.derivatives[1:], jnp.finfo(step.dtype).eps
+    slope, bend = (lax.stop_gradient(taylor(slopes[k:], step)) for k in (0, 1))
+    correction = -slope / jnp.where(bend == 0, 1, bend)
+    is_inner = (step > own.low) & (step < own.high)
+    is_near = abs(correction) * abs(slope) <= 4 * rounding_of(pieces, nu) + eps * abs(heights[best])
+    is_smooth = (sign * bend < 0) & (is_inner | is_near)
+    edge = jnp.where(step - own.low <= own.high - step, own.low, own.high)
+    step = jnp.where(
+        is_smooth,
+        _as_zero(slopes, step + jnp.where(is_smooth, correction, 0)),
+        jnp.where(is_inner, step, edge),
+    )
+    place = own.knots + pieces.unit * step
+    place = jnp.where(
+        place < a, a, jnp.where((place > b) | (a == b), jnp.where(a == b, a, b), place)
+    )
+    return jnp.where(known, place + shift, jnp.nan)
+
+
+def _segments(pieces: Pieces, nu: int, tail: int, a: Array, b: Array) -> _Segments:
+    """Of derivative nu between a and b. The first is the natural end on the left."""
+    index = jnp.arange(-1, len(pieces.knots), dtype=jnp.int32)
+    own = jnp.clip(index, pieces.first, pieces.last)
+    knots, in_tail = pieces.knots[own], (index == -1) | (index == pieces.last)
+    following = jnp.where(
+        index == pieces.last, b, pieces.knots[jnp.clip(index + 1, pieces.first, pieces.last)]
+    )
+    low, high = (
+        jnp.where((index == -1) | (a > knots), a, knots),
+        jnp.where(b < following, b, following),
+    )
+    high = jnp.where((index > pieces.last) | (high < low), low, high)
+
+    reach, trend = (knots - pieces.knots[0]) / pieces.unit, pieces.trend or ()
+    derivatives = tuple(
+        jnp.where(in_tail & (k >= tail), 0, derivative[own]) + taylor(trend[k:], reach)
+        for k, derivative in enumerate(pieces.derivatives)
+    )
+    kept = derivatives[nu:] or (jnp.zeros_like(knots),)
+    return _Segments(knots, kept, (low - knots) / pieces.unit, (high - knots) / pieces.unit)
+
+
+def _turning_points(segments: _Segments) -> tuple[Array, Array, Array]:
+    """Each segment's ends and turning points, in order; the curve there; and which of them count."""
+    _, derivatives, low, high = lax.stop_gradient(jax.tree.map(lambda a: a[:, None], segments))
+    steps = jnp.concatenate([low, high], axis=1)
+    for k in reversed(
+        range(1, len(derivatives) - 1)
+    ):  # the roots of one derivative part the next's
+        inner = _crossing(derivatives[k:], steps[:, :-1], steps[:, 1:], 0.5)
+        steps = jnp.concatenate([low, inner, high], axis=1)
+    return (
+        steps.ravel(),
+        taylor(derivatives, steps).ravel(),
+        jnp.broadcast_to(high > low, steps.shape).ravel(),
+    )
+
+
+def _crossing(derivatives: tuple[Array, ...], low: Array, high: Array, digits: float) -> Array:
+    """The root of a polynomial that is monotone from `low` to `high`, or else one of those.
+
+    Bisection finds that share of its digits, and one secant step doubles them.
+    """
+    sign = jnp.sign(taylor(derivatives, low))
+
+    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) / 2
+        beyond = sign * taylor(derivatives, middle) > 0
+        return jnp.where(beyond, middle, ends[0]), jnp.where(beyond, ends[1], middle)
+
+    if len(derivatives) > 2:
+        low, high = lax.fori_loop(
+            0, int(digits * jnp.finfo(low.dtype).nmant) + 2, halve, (low, high)
+        )
+    below, above = taylor(derivatives, low), taylor(derivatives, high)
+    share = below / jnp.where(below == above, jnp.inf, below - above)
+    return low + jnp.clip(share, 0, 1) * (high - low)
+
+
+def _as_zero(derivatives: tuple[Array, ...], step: Array) -> Array:
+    sign = lax.stop_gradient(jnp.sign(taylor(derivatives[1:], step)))
+    return as_root(lambda at: sign * taylor(derivatives, at), step)

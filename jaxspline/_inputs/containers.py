@@ -1,0 +1,150 @@
+"""Unwrap other packages' arrays, with their masks and fill values. They are known by protocol."""
+
+import datetime
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+FILL_ATTRIBUTES = ("fillvalue", "missingvalue", "nodata", "nodatavalue", "nodatavals")
+
+
+def to_numpy(value: Any, masked: float) -> np.ndarray:
+    """A masked entry becomes `masked`, or NaT among dates. A unit is dropped."""
+    if type(value) is np.ndarray and value.dtype != object:
+        return value
+    if getattr(getattr(value, "dtype", None), "tz", None) is not None:  # pandas, with a time zone
+        return np.asarray(value.to_numpy(dtype=f"datetime64[{value.dtype.unit}]"))
+    if hasattr(value, "jd1"):
+        raise TypeError("it is an astropy time; pass its .datetime64, or numbers such as its .mjd")
+    array, mask = _unwrapped(value)
+    if array.dtype == object:
+        array = _from_objects(array)
+    for fill in fill_values(value):
+        mask = mask | (array == (array.dtype.type(fill) if array.dtype.kind == "f" else fill))
+    if np.any(mask) and array.dtype.kind not in "SUT":
+        blank = np.array("NaT", array.dtype) if array.dtype.kind in "mM" else masked
+        array = np.where(mask, blank, array)
+    return array
+
+
+def _unwrapped(value: Any) -> tuple[np.ndarray, Any]:
+    if isinstance(value, list | tuple) and not {*map(type, value)} <= {float, int}:
+        if any(hasattr(item, "mask") or unit_of(item) for item in value):
+            parts = [_unwrapped(_in_unit_of(item, value[0])) for item in value]
+            masks = [np.broadcast_to(mask, array.shape) for array, mask in parts]
+            return np.stack([array for array, _ in parts]), np.stack(masks)
+    elif hasattr(value, "dims") and hasattr(value, "data"):  # xarray
+        return _unwrapped(value.data)
+    elif hasattr(value, "__dask_graph__"):
+        return _unwrapped(value.compute())
+    elif hasattr(value, "m_as"):  # pint
+        return _unwrapped(value.magnitude)
+    elif hasattr(value, "unmasked"):  # astropy
+        return np.asarray(value.unmasked), value.mask
+    array = np.asanyarray(value)
+    return np.asarray(array), np.ma.getmask(array)
+
+
+def is_fill_attribute(name: Any) -> bool:
+    return str(name).lower().replace("_", "") in FILL_ATTRIBUTES
+
+
+def fill_values(value: Any) -> list[Any]:
+    """The numbers that the value's attributes declare to mean "missing"."""
+    attributes = getattr(value, "attrs", None)
+    if not isinstance(attributes, Mapping):
+        return []
+    declared = [np.ravel(fill) for name, fill in attributes.items() if is_fill_attribute(name)]
+    return [fill for fills in declared for fill in fills if isinstance(fill, numbers.Real)]
+
+
+def _quantity(value: Any) -> Any:
+    if isinstance(value, list | tuple) and value:
+        return _quantity(value[0])
+    if hasattr(value, "dims") and hasattr(value, "data"):
+        return value.data
+    if getattr(value, "unit", None) is not None and hasattr(value, "quantity"):  # a table's column
+        return value.quantity
+    return value
+
+
+def unit_of(value: Any) -> str | None:
+    """The unit of an astropy or pint quantity, unless it has none."""
+    value = _quantity(value)
+    if hasattr(value, "m_as"):
+        return None if str(value.units) == "dimensionless" else str(value.units)
+    return (str(value.unit) or None) if hasattr(value, "to_value") else None
+
+
+def factor_to(value: Any, unit: str) -> float | None:
+    """How many of `unit` make one of the quantity's own; None if they measure different things."""
+    value = _quantity(value)
+    try:
+        if hasattr(value, "m_as"):
+            zero, one = (type(value)(k, value.units).m_as(unit) for k in (0.0, 1.0))
+            return float(one) if zero == 0 else None
+        return float(value.unit.to(unit))
+    except (TypeError, ValueError, AttributeError):
+        return None
+
+
+def _in_unit_of(item: Any, first: Any) -> Any:
+    return item.to(unit_of(first)) if unit_of(item) not in (None, unit_of(first)) else item
+
+
+def _first_object(value: Any) -> Any:
+    if isinstance(value, list | tuple) or getattr(value, "dtype", None) == object:  # noqa: E721
+        items = (item for item in np.asarray(value, object).flat if not _is_missing(item))
+        return next(items, None)
+    return value
+
+
+def zone_of(value: Any) -> str | None:
+    dtype = getattr(value, "dtype", None)
+    zone = getattr(dtype, "tz", None) or getattr(dtype, "time_zone", None)
+    zone = zone or getattr(_first_object(value), "tzinfo", None)
+    return None if zone is None else str(zone)
+
+
+def calendar_of(value: Any) -> str | None:
+    """That of cftime's dates."""
+    return getattr(_first_object(value), "calendar", None)
+
+
+def _is_missing(item: Any) -> bool:
+    return item is None or type(item).__name__ in ("NAType", "NaTType")
+
+
+def _from_objects(array: np.ndarray) -> np.ndarray:
+    items = [None if _is_missing(item) else _from_object(item) for item in array.flat]
+    example: Any = next((item for item in items if item is not None), np.nan)
+    is_time = isinstance(example, np.datetime64 | np.timedelta64)
+    blank = np.array("NaT", example.dtype)[()] if is_time else np.nan
+    converted = np.array([blank if item is None else item for item in items])
+    if converted.dtype == object:
+        raise TypeError("it mixes numbers and dates")
+    return converted.reshape(array.shape)
+
+
+def _from_object(item: Any) -> Any:
+    if isinstance(item, np.datetime64 | np.timedelta64 | str):
+        return item
+    if hasattr(item, "calendar"):  # cftime: counted from 1970 in its own calendar
+        midnight = dict.fromkeys(("hour", "minute", "second", "microsecond"), 0)
+        epoch = item.replace(year=1970, month=1, day=1, **midnight)
+        return np.datetime64(0, "us") + np.timedelta64(item - epoch)
+    if hasattr(item, "to_timestamp"):  # a pandas Period
+        item = item.to_timestamp()
+    if isinstance(item, datetime.date | datetime.timedelta) and hasattr(item, "asm8"):
+        return item.asm8  # pandas keeps nanoseconds here
+    if isinstance(item, datetime.datetime) and item.tzinfo is not None:
+        item = item.astimezone(datetime.UTC).replace(tzinfo=None)
+    if isinstance(item, datetime.date):
+        return np.datetime64(item)
+    if isinstance(item, datetime.timedelta):
+        return np.timedelta64(item)
+    if isinstance(item, numbers.Number | np.bool_):
+        return float(item)  # type: ignore[arg-type]
+    raise TypeError(f"it holds objects like {item!r}")

@@ -1,0 +1,40 @@
+"""Lay arguments out as (*batch, n), with axes of length 1 where the batch shares them."""
+
+from jaxspline._inputs import arrays
+from jaxspline._inputs.arrays import AnyArray
+
+
+def for_each_series(value: AnyArray, name: str, batch: tuple[int, ...]) -> AnyArray:
+    shape = (1,) * (len(batch) - value.ndim) + value.shape
+    if not _broadcasts(shape, batch):
+        raise ValueError(
+            f"{name} has shape {value.shape}, which does not broadcast to the batch shape "
+            f"{batch}; give one value, or one for each series, or use jax.vmap to try several"
+        )
+    return value.reshape(shape)
+
+
+def along_sites(
+    array: AnyArray, name: str, shape: tuple[int, ...], axis: int, length: int, of: str = "y"
+) -> AnyArray:
+    """An array given as (length,) or like y, with the sites moved last."""
+    if array.shape == (length,):
+        return array.reshape((1,) * (len(shape) - 1) + (length,))
+    expected = (*shape[:axis], length, *shape[len(shape) + axis + 1 :])
+    if _broadcasts(array.shape, expected) and array.shape[axis] == length:
+        return arrays.move_axis(array, axis, -1)
+    message = f"{name} has shape {array.shape} but {of} has shape {shape}"
+    matches = [k for k, size in enumerate(shape) if array.shape == (size + length - shape[axis],)]
+    if matches:
+        raise ValueError(
+            f"{message}, with series of length {shape[axis]}; did you mean axis={matches[0]}?"
+        )
+    shapes = " or ".join(map(str, dict.fromkeys([(length,), expected])))
+    reason = "" if length == shape[axis] else ", one value for each interval between sorted sites"
+    raise ValueError(f"{message}; {name} must have shape {shapes}{reason}")
+
+
+def _broadcasts(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
+    return len(shape) == len(target) and all(
+        a in (1, b) for a, b in zip(shape, target, strict=True)
+    )

@@ -1,0 +1,126 @@
+"""What x is measured in, so that points and lengths given later can be read in the same terms."""
+
+import datetime
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxspline._extras import require
+from jaxspline._inputs import arrays, containers, coordinates
+from jaxspline._inputs.arrays import AnyArray, refuse, warn
+
+_KINDS = {"": "numbers", "M": "dates", "m": "durations"}
+
+
+class Units(NamedTuple):
+    kind: str = ""  # NumPy's "M" for dates, "m" for durations, "" for numbers
+    unit: str | None = None  # of a quantity; dates and durations count in seconds
+    seconds: float | None = None  # in that unit, if it is one of time
+    zone: str | None = None
+    calendar: str | None = None  # of cftime's dates
+
+    @classmethod
+    def of(cls, given: Any, array: AnyArray) -> "Units":
+        if arrays.is_temporal(array):
+            zone, calendar = containers.zone_of(given), containers.calendar_of(given)
+            return cls(array.dtype.kind, "s", 1.0, zone, calendar)
+        unit = containers.unit_of(given)
+        return cls("", unit, containers.factor_to(given, "s") if unit else None)
+
+    def points(self, given: Any, name: str) -> AnyArray:
+        """Places along x: numbers in its unit, or times of its kind."""
+        array = self._converted(given, name)
+        if not arrays.is_temporal(array):
+            return array
+        own = Units.of(given, array)
+        if own.kind != self.kind:
+            raise TypeError(
+                f"{name} holds {_KINDS[own.kind]} ({array.dtype}), but x is of another kind: "
+                f"it holds {_KINDS[self.kind]}"
+            )
+        if _calendar(own) != _calendar(self):
+            raise TypeError(
+                f"{name} is in the {_calendar(own)} calendar, but x in the {_calendar(self)}"
+            )
+        if (own.zone is None) != (self.zone is None):
+            zoned, naive = (name, "x") if own.zone else ("x", name)
+            warn(
+                f"{zoned} has the time zone {own.zone or self.zone}, but {naive} has none and is read as UTC"
+            )
+        return array
+
+    def same_kind(self, given: Any, name: str) -> Any:
+        """Refuse concrete numbers where x holds times. Times cannot be traced, but seconds can."""
+        if self.kind and not arrays.is_traced(given) and containers.unit_of(given) is None:
+            array = arrays.as_array(given, name, temporal=True)
+            if array.size and not arrays.is_temporal(array):
+                raise TypeError(
+                    f"{name} holds numbers, but x is of another kind: it holds {_KINDS[self.kind]}"
+                )
+        return given
+
+    def length(self, given: Any, name: str) -> AnyArray:
+        """A positive distance along x, in its unit."""
+        array = self._converted(_as_duration(given, name), name)
+        if array.dtype.kind == "M":
+            raise TypeError(f"{name} must be a number or a duration, not a date")
+        if array.dtype.kind == "m":
+            if self.seconds is None:
+                raise TypeError(
+                    f"{name} is a duration, but x holds plain numbers; give it in units of x"
+                )
+            array = coordinates.seconds(array) / self.seconds
+        length = arrays.as_floats(array, name)
+        refuse(length, lambda v: ~(v > 0), f"{name} must be positive")
+        return length
+
+    def _converted(self, given: Any, name: str) -> AnyArray:
+        unit = containers.unit_of(given)
+        array = arrays.as_array(given, name, temporal=True, keeps_unit=self.unit is not None)
+        if unit is None or self.unit in (None, unit):
+            return array
+        factor = containers.factor_to(given, "s" if self.seconds else self.unit or "")
+        if factor is None:
+            raise TypeError(
+                f"{name} is in {unit}, which cannot be converted to the {self.unit} of x"
+            )
+        return array * (factor / (self.seconds or 1))
+
+    def times(self, seconds: np.ndarray, fraction: np.ndarray) -> np.ndarray:
+        """Dates or durations, to the microsecond, from a sum of seconds."""
+        whole = np.floor(seconds)
+        rest = np.round(1e6 * (seconds - whole + fraction)).astype("m8[us]")
+        return whole.astype(f"{self.kind}8[s]") + rest
+
+    def in_calendar(self, times: np.ndarray) -> np.ndarray:
+        """cftime's dates, if x held them; None for NaT."""
+        if self.calendar is None:
+            return times
+        epoch = require("cftime", "xarray").datetime(1970, 1, 1, calendar=self.calendar)
+        elapsed = (times - np.datetime64(0, "us")).ravel().tolist()
+        dates = [step if step is None else epoch + step for step in elapsed]
+        return np.array(dates, object).reshape(np.shape(times))
+
+
+SECONDS = Units("m", "s", 1.0)
+
+
+def _calendar(units: Units) -> str:
+    return "standard" if units.calendar in (None, "proleptic_gregorian") else str(units.calendar)
+
+
+def _as_duration(given: Any, name: str) -> Any:
+    """From a string such as "10D", or from one of pandas' offsets."""
+    try:
+        if isinstance(given, str):
+            return require("pandas", "pandas").Timedelta(given)
+        if hasattr(given, "freqstr") and hasattr(given, "rollback"):
+            is_week = given.name.startswith("W")
+            return (
+                datetime.timedelta(weeks=given.n) if is_week else np.timedelta64(given.nanos, "ns")
+            )
+    except ValueError:
+        raise ValueError(
+            f"{name}={given!r} is not a duration of fixed length; give one such as '30D' or '12h'"
+        ) from None
+    return given

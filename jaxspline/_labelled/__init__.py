@@ -1,0 +1,1 @@
+"""What the pandas and xarray adapters are made of."""

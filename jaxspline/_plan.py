@@ -1,0 +1,268 @@
+"""How a fit is run. Whatever depends on the platform, JAX's version or a size is decided here."""
+
+import enum
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import lax
+
+from jaxspline import _jax_0_10
+from jaxspline._banded.chunks import Chunked
+from jaxspline._banded.solve import Solver
+from jaxspline._banded.sweeps import Interleaved, Sweeps
+from jaxspline._batching.compound import as_it_is, compound, compound_scan, computed_once
+from jaxspline._batching.fused import fused_scan
+from jaxspline._batching.ordering import Ordering
+from jaxspline._batching.reductions import OnePass, Reductions, SiteBySite
+from jaxspline._model import Model
+
+# A CPU takes a batch in tiles of series, which run side by side in vector lanes.
+_LANES = 32  # fewer are unrolled by LLVM instead of vectorised, and many more leave the cache
+_LARGE_TILE = 2**16  # points; the scratch space of such a tile must be small beside the batch
+_LONGEST_IN_LANES = {"float32": 2**15, "float64": 2**13}  # beyond, cache misses spend the gain
+_WORTH_A_SHORTCUT = 2**14  # points; a shortcut compiles a second copy of the kernel
+_SHORT = (
+    520  # points; a lone series then sweeps in a fraction of a call, so it is built to compile fast
+)
+_CHUNKS_AT_ONCE = 72  # enough to vectorise, and no power of 2, to spare the cache sets
+
+# An accelerator pays for each step of a loop, whatever its width.
+_BUSY_ACCELERATOR = 100_000  # series, whose memory traffic in one step repays its launches
+_BUSY_THREADS = 2**14  # series, which fill a GPU when each has a thread and nothing is launched
+_SHORTEST_CHUNKED = 128  # points; chunks would save fewer than three steps in four
+_ACCELERATOR_TILE = 2**26  # points; scratch space is ten times a tile, so a few GB
+_ROOM_FOR_A_GRID = 2**22  # points; a dozen lams side by side then fit in a tile
+_SHORTEST_GROUPED = 20_000  # points; from here a second level of links saves half the launches
+
+# Rounding.
+_LONGEST_IN_FLOAT32 = 2**15  # error grows with the length of a run of dependent steps
+_HIGHEST_CHUNKED = 4  # m; beyond, the links would take minutes to compile
+_HIGHEST_SUBSTITUTED = {"float32": 2, "float64": 3}  # m; beyond, uneven gaps cost digits
+_HIGHEST_IN_ONE_SWEEP = 2  # m; beyond, a tie among the first m sites leaves noise in the score
+_ACCELERATOR_ULPS = 4  # its float32 division is off by up to 2 ulp, where a CPU's is off by 1/2
+
+# A plain call.
+_MOST_PADDED = 2**20  # points; more would cost as much to copy as a compilation saves
+_MOST_PADDED_TO_READ = (
+    2**15
+)  # the same where there is no sweep, which compiles in a tenth of the time
+_FREE_PADDING = 2**12  # points; sweeping them once costs about what a call does anyway
+_SWEEPS_IN_A_SEARCH = 16
+_FREQUENT = 64  # calls; `device_put` takes six times as long as a compiled copy, which takes 20 ms
+_PART = 2**18  # points times sweeps; a few ms of work, which hides a thread's dispatch
+
+
+class Work(enum.Enum):
+    """What a kernel does with a series."""
+
+    READ = enum.auto()  # no sweep
+    SOLVE = enum.auto()  # the values alone, whose derivative is another solve
+    DIAGNOSE = enum.auto()  # two sweeps
+    SEARCH = enum.auto()  # many
+
+
+class Task(NamedTuple):
+    work: Work
+    model: Model = Model(order=1)
+    derivatives: int = 0  # how many are taken of the kernel
+    moves_sites: bool = False  # one of them is in x
+    is_linear: bool = True  # one more solve gives them: they are in y, the weights and lam alone
+
+
+class Loops(NamedTuple):
+    """How a search is arranged."""
+
+    compound: Callable[..., Any] = as_it_is  # wraps a function of scalars, so that it compiles fast
+    map_grid: Callable[..., Any] = lax.map  # tries the first lams of a global search
+
+
+class Plan(NamedTuple):
+    """All that a kernel needs to know of the machine."""
+
+    task: Task
+    lanes: int  # series in a tile
+    solver: Solver
+    reductions: Reductions
+    shortcuts: bool  # compile a second, faster kernel for batches that turn out to be tidy
+    scores_in_one_sweep: bool
+    loops: Loops
+    rounding: float  # of a division, in units of eps
+    # Learned from the data, when the batch is laid out:
+    ordering: Ordering | None = None  # of x, if it is the same for all series
+    complete: bool = False  # no y is missing
+
+    @property
+    def model(self) -> Model:
+        return self.task.model
+
+    @property
+    def sweeps(self) -> Sweeps:
+        return self.solver.sweeps
+
+
+def plan_for(
+    platform: str, task: Task, count: int, n: int, dtype: np.dtype, shared: bool = False
+) -> Plan:
+    """For `count` series of n sites on one device. If they are `shared`, only y differs."""
+    model, on_cpu = task.model, platform == "cpu"
+    fused = _is_fused(task)
+    in_vector_lanes = on_cpu and not fused
+    lanes = _cpu_lanes(task.work, count, n, dtype) if in_vector_lanes else _device_lanes(count, n)
+    # Only a target df is searched for without y, so only that search can be shared.
+    can_share = task.work is not Work.SEARCH or (model.selection or ("",))[0] == "df"
+    sweeps = _sweeps(platform, task, fused, lanes, n, dtype, shared and can_share)
+    is_plain = not model.is_constrained
+    substitutes = is_plain and model.order <= _HIGHEST_SUBSTITUTED[dtype.name]
+    one_sweep = is_plain and model.order <= _HIGHEST_IN_ONE_SWEEP
+    return Plan(
+        task,
+        lanes,
+        Solver(sweeps, substitutes, first_order=task.derivatives == 1),
+        _reductions(in_vector_lanes, lanes),
+        shortcuts=in_vector_lanes and can_share and count * n >= _WORTH_A_SHORTCUT,
+        scores_in_one_sweep=one_sweep and not isinstance(sweeps, Interleaved),  # two are as fast
+        loops=_loops(on_cpu, task.work, lanes, n),
+        rounding=1 if on_cpu or dtype == "float64" else _ACCELERATOR_ULPS,
+    )
+
+
+def plan_for_shapes(task: Task, dtype: np.dtype) -> Plan:
+    """The plan that is quickest to trace, for learning the shapes of a kernel's results."""
+    task = task._replace(model=task.model._replace(method="sequential"))
+    return plan_for("accelerator", task, _ACCELERATOR_TILE, 1, dtype)._replace(ordering=Ordering())
+
+
+def check_method(method: str) -> None:
+    if method == "fused" and _jax_0_10.IN_USE:
+        raise ValueError(
+            "method='fused' needs JAX 0.12 or later, which needs Python 3.12; use method='auto'"
+        )
+
+
+def _loops(on_cpu: bool, work: Work, lanes: int, n: int) -> Loops:
+    if not on_cpu:
+        return Loops(map_grid=_side_by_side if lanes * n <= _ROOM_FOR_A_GRID else lax.map)
+    # In the loop of a lone search, a compound operation would slow the sweeps beside it by half.
+    return Loops() if work is Work.SEARCH and lanes == 1 and n > _SHORT else Loops(compound)
+
+
+def _side_by_side(function: Callable[[Any], Any], points: Any) -> Any:
+    return jax.vmap(function)(points)
+
+
+def _is_fused(task: Task) -> bool:
+    """A kernel cannot be transposed, so a gradient has to be one more solve."""
+    is_one_solve = task.work is Work.SOLVE and task.is_linear and task.derivatives == 1
+    wanted = task.model.method == "fused" and task.work is not Work.READ
+    return wanted and not task.model.is_constrained and (is_one_solve or not task.derivatives)
+
+
+def _reductions(on_cpu: bool, lanes: int) -> Reductions:
+    if not on_cpu or _jax_0_10.IN_USE:
+        return Reductions()
+    return SiteBySite() if lanes > 1 else OnePass()
+
+
+def _cpu_lanes(work: Work, count: int, n: int, dtype: np.dtype) -> int:
+    if work is Work.READ:
+        return count
+    if work is not Work.SEARCH and not _jax_0_10.IN_USE and n > _LONGEST_IN_LANES[dtype.name]:
+        return 1
+    lanes = min(count, _jax_0_10.LANES if _jax_0_10.IN_USE else _LANES)
+    least_tiles = 4 if work is Work.SEARCH else 8
+    while lanes * n > _LARGE_TILE and lanes > count // least_tiles:
+        lanes //= 2
+    return lanes if lanes >= _LANES else 1
+
+
+def _device_lanes(count: int, n: int) -> int:
+    tiles = math.ceil(count * n / _ACCELERATOR_TILE)
+    return math.ceil(count / tiles)
+
+
+def _sweeps(
+    platform: str, task: Task, fused: bool, lanes: int, n: int, dtype: np.dtype, shared: bool
+) -> Sweeps:
+    model, on_cpu = task.model, platform == "cpu" and not fused
+    scan: Any = lax.scan
+    if fused:
+        scan = partial(fused_scan, interpret=platform != "cuda")
+    elif on_cpu and not _jax_0_10.IN_USE:  # in lanes it is also faster; for one series, slower
+        scan = partial(compound_scan, transposable=task.derivatives > 0)
+
+    can_chunk = not (model.is_constrained or task.moves_sites)
+    may_chunk = can_chunk and model.method != "sequential" and model.order <= _HIGHEST_CHUNKED
+    has_idle_lanes = not on_cpu and lanes < (_BUSY_THREADS if fused else _BUSY_ACCELERATOR)
+    would_drift = dtype == "float32" and n > _LONGEST_IN_FLOAT32
+    if (can_chunk and model.method == "parallel") or (
+        may_chunk and (would_drift or (has_idle_lanes and n >= _SHORTEST_CHUNKED))
+    ):
+        if on_cpu:
+            return Chunked(scan, _CHUNKS_AT_ONCE if n > _LONGEST_IN_FLOAT32 else None)
+        return Chunked(scan, grouped=not fused and n >= _SHORTEST_GROUPED)
+    if lanes > 1 or not on_cpu:
+        return Sweeps(lax.scan if shared and on_cpu else scan)  # a compound step shares nothing
+    if _jax_0_10.IN_USE:
+        return _jax_0_10.sweeps_for_one_series(model.order, n, may_chunk)
+    if n <= _SHORT:
+        return Interleaved(elementwise=compound)
+    is_quick = task.work is not Work.SEARCH and n <= _FREE_PADDING
+    return Interleaved(elementwise=compound if is_quick else computed_once)
+
+
+def padded_length(work: Work, count: int, n: int) -> int:
+    """The length to which a plain call pads its series, so that a new one rarely compiles.
+
+    Where padding costs next to nothing the lengths are 4 times apart, for a lone search 2, and
+    otherwise 1.5. Each is 8 more than a round number, so that arrays do not share cache sets.
+    """
+    if n <= 1 or count * n > (_MOST_PADDED_TO_READ if work is Work.READ else _MOST_PADDED):
+        return n
+    power = 1 << (max(n - 8, 32) - 1).bit_length()
+    coarse = max(power * (1 + power.bit_length() % 2), 512)
+    if work is not Work.SEARCH and count * coarse <= _FREE_PADDING:
+        return 8 + coarse
+    if count * power <= _FREE_PADDING:
+        return 8 + max(power, 128 if count == 1 else 0)
+    return 8 + (power * 3 // 4 if 32 < n - 8 <= power * 3 // 4 else power)
+
+
+def gains_by_sharing(count: int, n: int) -> bool:
+    """Whether a complete batch is worth a kernel of its own, in which its series share a factor."""
+    return count > 1 and count * n >= _WORTH_A_SHORTCUT
+
+
+def length_classes(lengths: np.ndarray) -> np.ndarray:
+    """Series of one class share a batch. Each class compiles, so they are 4 times apart."""
+    return np.ceil(np.log2(np.maximum(lengths, 16)) / 2).astype(int)
+
+
+def repays_compiling(calls: int, points: int) -> bool:
+    """Whether results of a shape seen this often should reach the device by a compiled copy."""
+    return calls >= _FREQUENT and points <= _MOST_PADDED_TO_READ
+
+
+def is_host(device: Any) -> bool:
+    """Whether NumPy can see an array on this device without a copy, and without waiting."""
+    return device.platform == "cpu"
+
+
+def uses_threads() -> bool:
+    chosen = jax.config.jax_default_device or jax.local_devices()[0]
+    return chosen == "cpu" if isinstance(chosen, str) else is_host(chosen)
+
+
+def series_in_a_part(work: Work, count: int, n: int, dtype: np.dtype) -> int:
+    """How a plain CPU call shares a batch out. Results must not depend on the number of threads."""
+    if count == 1:
+        return 1
+    lanes = _cpu_lanes(work, count, n, dtype)
+    cost = lanes * n * (_SWEEPS_IN_A_SEARCH if work is Work.SEARCH else 1)
+    size = lanes * math.ceil(_PART / cost)
+    while _cpu_lanes(work, size, n, dtype) < lanes:  # a part too small for such tiles
+        size *= 2
+    return size if count >= 2 * size else count

@@ -1,0 +1,224 @@
+"""Minimise another loss by fitting again and again, with weights that the residuals set.
+
+If lam is to be chosen, the criterion sees pseudo-data, in which each residual is cut down to its
+pull on the curve: f + psi(r) / mean(psi'), after Cox, and Oh, Nychka and Lee. So no outlier drives it.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxspline._batching.reductions import MOST, SUM, Terms
+from jaxspline._logs import floored_log, safe_sqrt
+from jaxspline._losses import Bisquare, Expectile, Huber, Loss
+from jaxspline._model import Design
+from jaxspline._plan import Plan
+from jaxspline._selection.choose import checked_target
+from jaxspline._selection.objectives import Objective, evidence, objective_of
+from jaxspline._selection.searches import Found, find_root
+from jaxspline._selection.stages import Range
+from jaxspline._series.kernels import stated_log_lam
+from jaxspline._series.series import Series
+from jaxspline._series.sites import is_scale, sort_sites
+from jaxspline._tangents import as_fixed_point, as_root
+
+MAX_STEPS = 500
+_SCALE_CUTOFF = 1.547645  # makes the M-scale, which half the data can spoil, 1 for a unit normal
+
+
+class _State(NamedTuple):
+    fitted: Array
+    log_scale: Array
+    found: Found  # for the pseudo-data, if lam is chosen
+    steps: Array
+    converged: Array
+
+
+def reweight(plan: Plan, design: Design, y: Array, loss: Loss) -> tuple[Array, Found]:
+    """The final weights, and the lam that goes with them."""
+    design, valid = checked_target(design, 1)
+    loss, loss_is_valid = _checked(loss)
+    problem = _Problem(Series(plan, sort_sites(plan, design, y)), design)
+    log_lam, at_bound = None, jnp.bool(False)
+    if plan.model.selection is None:
+        log_lam, at_bound = stated_log_lam(problem.prior, design)
+    scale, fitted = getattr(loss, "scale", None), jnp.full_like(problem.y, problem.prior.centre)
+    if isinstance(loss, Expectile) and log_lam is not None:
+        scale = jnp.ones_like(log_lam)  # nothing depends on it
+
+    convex = Huber(scale=scale) if isinstance(loss, Bisquare) else loss
+    fitted, scale, found = problem.minimise(convex, fitted, scale, log_lam)
+    if isinstance(loss, Bisquare):
+        fitted, _, last = problem.minimise(loss, fitted, scale, found.log_lam)
+        found = found._replace(converged=found.converged & last.converged)
+
+    log_lam = jnp.where(valid & loss_is_valid & problem.prior.valid, found.log_lam, jnp.nan)
+    weights = problem.weights * loss._factor(problem.errors(fitted), scale)
+    found = found._replace(log_lam=log_lam, at_bound=found.at_bound | at_bound)
+    return problem.prior.sites.restore(weights, len(y)), found
+
+
+def _checked(loss: Loss) -> tuple[Loss, Array]:
+    top = 1 if isinstance(loss, Expectile) else jnp.inf
+    fits = jax.tree.map(lambda number: is_scale(number) & (number < top), loss)
+    cleaned = jax.tree.map(lambda good, number: jnp.where(good, number, 0.5), fits, loss)
+    return cleaned, jnp.stack(jax.tree.leaves(fits)).all()
+
+
+class _Problem:
+    """One series, sorted, in the caller's units."""
+
+    def __init__(self, prior: Series, design: Design) -> None:
+        self.prior, self.design, sites = prior, design, prior.sites
+        given = prior.weights if sites.weights is None else sites.weights
+        self.weights = jnp.where(prior.observed, given, 0)
+        self.root_weights = safe_sqrt(self.weights)
+        self.y = jnp.where(prior.observed & jnp.isfinite(sites.y), sites.y, 0)
+
+    def errors(self, fitted: Array) -> Array:
+        return self.root_weights * (self.y - fitted)
+
+    def _series(self, weights: Array, y: Array) -> Series:
+        return Series(
+            self.prior.plan, self.prior.sites._replace(weights=weights, y=y, missing=None)
+        )
+
+    def _mean(self, function: Callable[[Array], Array], errors: Array) -> Array:
+        def terms(error: Array, observed: Array) -> list[Array]:
+            return [jnp.where(observed, function(error), 0)]
+
+        (total,) = self.prior.plan.reductions.add_up(terms, errors, self.prior.observed)
+        return total / jnp.maximum(self.prior.count, 1)
+
+    def _refit(self, loss: Loss, fitted: Array, scale: Array, log_lam: Array) -> Array:
+        series = self._series(self.weights * loss._factor(self.errors(fitted), scale), self.y)
+        values, _ = series.plan.solver.values(series.system(log_lam), series.y)
+        return jnp.where(self.prior.observed, series.centre + series.scale * values, 0)
+
+    def _excess(self, errors: Array, log_scale: Array) -> Array:
+        """Rises through 0 at the M-scale: where the mean bisquare loss is half its most."""
+        limit = _SCALE_CUTOFF * jnp.exp(log_scale)
+        return (
+            self._mean(lambda e: (1 - (jnp.clip(e, -limit, limit) / limit) ** 2) ** 3, errors) - 0.5
+        )
+
+    def _objective(self, loss: Loss, fitted: Array, scale: Array) -> tuple[Objective, Array]:
+        """On the pseudo-data, and the log of mean(psi'), which turns their lam into the loss's."""
+        errors, width, selection = self.errors(fitted), scale / 4, self.prior.plan.model.selection
+        assert selection is not None
+
+        def slope(e: Array) -> Array:  # across a width, or a kink in psi could leave no fixed point
+            e = jnp.clip(e, -1e3 * scale, 1e3 * scale)
+            above, below = (
+                shifted * loss._factor(shifted, scale) for shifted in (e + width, e - width)
+            )
+            return (above - below) / (2 * width)
+
+        mean_slope = jnp.maximum(self._mean(slope, errors), 1e-3)
+        pseudo = fitted + loss._factor(errors, scale) * (self.y - fitted) / mean_slope
+        series = evidence(self._series(self.weights, pseudo))
+        return objective_of(selection.criterion, series, self.design.target), jnp.log(mean_slope)
+
+    def _sizes(self, fitted: Array, earlier: Array) -> tuple[Array, Array]:
+        """How far a step has moved the curve, and how far rounding alone might."""
+
+        def terms(root_weight: Array, new: Array, old: Array) -> Terms:
+            return {
+                "moved": (MOST, root_weight * abs(new - old)),
+                "size": (MOST, root_weight * abs(new)),
+            }
+
+        sizes = self.prior.plan.reductions.summarise(terms, self.root_weights, fitted, earlier)
+        return sizes["moved"], 32 * self.prior.eps * sizes["size"]
+
+    def _log_typical_change(self) -> Array:
+        """From one y to the next, where they differ. A few wild values hardly move it."""
+
+        def terms(change: Array) -> Terms:
+            counts = abs(change) > 0
+            logarithm = jnp.log(jnp.where(counts, abs(change), 1))
+            return {"count": (SUM, counts.astype(change.dtype)), "log": (SUM, logarithm)}
+
+        reductions = self.prior.plan.reductions
+        earlier = reductions.latest(self.prior.observed, self.y, jnp.nan)
+        sums = reductions.summarise(terms, self.root_weights * (self.y - earlier))
+        return sums["log"] / jnp.maximum(sums["count"], 1)
+
+    def minimise(
+        self, loss: Loss, start: Array, scale: Array | None, log_lam: Array | None
+    ) -> tuple[Array, Array, Found]:
+        """The fixed point. A scale or a lam that is None is found along with it."""
+        sites, design = lax.stop_gradient((self.prior.sites, self.design))
+        fixed = _Problem(Series(self.prior.plan, sites), design)
+        end = fixed._iterate(*lax.stop_gradient((loss, start, scale, log_lam)))
+        found = end.found._replace(converged=end.converged & end.found.converged)
+        differentiated = self.prior.plan.task.derivatives > 0
+
+        def scale_and_lam(fitted: Array) -> tuple[Array, Array]:
+            log_scale, root = end.log_scale, found.log_lam
+            if scale is None and differentiated:
+                log_scale = as_root(
+                    lambda at: self._excess(self.errors(fitted), at), log_scale, 1e-3
+                )
+            own_scale = jnp.exp(log_scale) if scale is None else scale
+            if log_lam is not None:
+                return own_scale, log_lam
+            objective, log_slope = self._objective(loss, fitted, own_scale)
+            if differentiated:
+                interior = jnp.isfinite(root) & ~found.at_bound
+                at = jnp.where(interior, root, objective.space.range.start)
+                root = jnp.where(interior, as_root(objective.condition, at, self.prior.eps), root)
+            return own_scale, root + log_slope
+
+        fitted = end.fitted
+        if differentiated:
+            fitted = as_fixed_point(
+                lambda f: self._refit(loss, f, *scale_and_lam(f)), fitted, MAX_STEPS
+            )
+        last_scale, last_lam = scale_and_lam(fitted)
+        return fitted, last_scale, found._replace(log_lam=last_lam)
+
+    def _iterate(self, loss: Loss, start: Array, scale: Any, log_lam: Any) -> _State:
+        eps, selection = self.prior.eps, self.prior.plan.model.selection
+        log_change = self._log_typical_change() if scale is None else floored_log(scale)
+
+        def step(state: _State) -> _State:
+            log_scale, found, is_least = state.log_scale, state.found, False
+            if scale is None:
+                # If most errors vanish, so does the scale. It stops where it would mean nothing.
+                rounding = self._sizes(state.fitted, state.fitted)[1]
+                least = jnp.maximum(log_change + math.log(eps) / 2, floored_log(rounding))
+                log_scale = self._find_scale(self.errors(state.fitted), log_scale, least)
+                is_least = log_scale <= least
+            own_scale, own_lam = jnp.exp(log_scale) if scale is None else scale, log_lam
+            if log_lam is None and selection is not None:
+                objective, log_slope = self._objective(loss, state.fitted, own_scale)
+                found = objective.solve(selection.search, self.design.log_init)
+                own_lam = found.log_lam + log_slope
+                found = found._replace(evaluations=found.evaluations + state.found.evaluations)
+            fitted = self._refit(loss, state.fitted, own_scale, own_lam)
+            moved, rounding = self._sizes(fitted, state.fitted)
+            allowed = own_scale * jnp.where(is_least, 1, math.sqrt(eps) / 4)
+            if isinstance(loss, Expectile) and log_lam is not None:
+                allowed = 0  # once no point changes sides, the curve stands still
+            return _State(fitted, log_scale, found, state.steps + 1, ~(moved > allowed + rounding))
+
+        no, zero = jnp.bool(False), jnp.int32(0)
+        first = _State(
+            start, log_change, Found(jnp.zeros_like(log_change), no, ~no, zero), zero, no
+        )
+        return lax.while_loop(lambda s: ~s.converged & (s.steps < MAX_STEPS), step, first)
+
+    def _find_scale(self, errors: Array, guess: Array, least: Array) -> Array:
+        most, unused = (
+            jnp.full_like(guess, math.log(jnp.finfo(guess.dtype).max) - 2),
+            jnp.zeros_like(guess),
+        )
+        range_ = Range(
+            least, most, least, most, jnp.maximum(guess, least), unused + 0.5, *[unused] * 3
+        )
+        return find_root(lambda at: self._excess(errors, at), range_, self.prior.plan.loops).log_lam

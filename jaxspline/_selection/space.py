@@ -1,0 +1,106 @@
+"""What a search must know before it starts: its range, and what counts as a perfect fit."""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxspline._batching.reductions import SUM, Terms
+from jaxspline._logs import floored_log
+from jaxspline._selection.stages import Range
+from jaxspline._series.series import Series
+
+CLOSE = 1 / 20  # of the typical step; sites nearer than this act as ties next to interpolation
+
+
+class SearchSpace(NamedTuple):
+    """Of one series, or of a pool of them. It depends on y only through the last three fields."""
+
+    range: Range
+    n: Array
+    distinct: Array  # the most that df can be
+    least_df: Array
+    can_interpolate: Array  # lam = 0 is within this floating-point type's reach
+    usable: Array
+    rounding: Array  # the loss that rounding y would cause by itself
+    log_scale: Array  # takes a loss to the caller's units
+
+
+def typical_step(series: Series) -> tuple[Array, Array]:
+    """The mean logarithm of the steps between distinct observed sites, and their number."""
+
+    def terms(step: Array) -> Terms:
+        logarithm = jnp.log(jnp.where(step > 0, step, 1))
+        return {"count": (SUM, (step > 0).astype(jnp.int32)), "log": (SUM, logarithm)}
+
+    summary = series.plan.reductions.summarise(terms, series.steps)
+    count = summary["count"].astype(series.x.dtype)
+    return summary["log"] / jnp.maximum(count, 1), count
+
+
+def search_space(series: Series) -> SearchSpace:
+    log_gap, intervals = typical_step(series)
+    close, offset = CLOSE * jnp.exp(log_gap), series.centre / series.scale
+
+    def terms(step: Array, weight: Array, y: Array) -> Terms:
+        size = (y + offset) ** 2 + 64 * y**2
+        return {"wide": (SUM, (step > close).astype(jnp.int32)), "size": (SUM, weight * size)}
+
+    summary = series.plan.reductions.summarise(terms, series.steps, series.weights, series.y)
+    summary |= {"log_gap": log_gap, "intervals": intervals, "pinned": _pinned_sites(series)}
+    return series.plan.loops.compound(partial(_space, series))(summary)
+
+
+def _space(series: Series, summary: dict[str, Array]) -> SearchSpace:
+    dtype, order, eps, intervals = series.x.dtype, series.order, series.eps, summary["intervals"]
+    log_total = series.log_heaviest + jnp.log(series.total_weight)
+    log_roughness = (series.log_softest + series.log_stiffest) / 2
+    typical = (
+        series.log_lam_at(summary["log_gap"], log_total - jnp.log1p(intervals)) - log_roughness
+    )
+
+    # The slowest bend of a free beam has about (m + 1) / 2 half waves, of a ring 2, and of a beam
+    # that is held at one end 1 / 2.
+    half_waves = 0.5 if series.sites.pins else 2 if series.plan.model.cyclic else (order + 1) / 2
+    core_upper = series.log_lam_of_first_bend() - 2 * order * math.log(half_waves) + 1.5
+    least = series.log_lam_representable()
+    core_lower = jnp.maximum(typical - 2 - (series.log_stiffest - log_roughness), least + 1)
+    core_upper = jnp.maximum(core_upper, core_lower + 1)
+    # Near interpolation a score rests on the ties and near ties. If they are few, their y may agree
+    # by chance. It is credible once the rest (15% each at `typical`) leave ten times their df.
+    close = series.count - 1 - summary["wide"].astype(dtype)
+    credible = typical + jnp.minimum(floored_log(10 * close / (0.15 * (intervals + 1))), 1)
+    range_ = Range(
+        lower=jnp.maximum(jnp.minimum(series.log_lam_of_last_detail(), core_lower) - 9, least),
+        upper=core_upper + 9,
+        core_lower=core_lower,
+        core_upper=core_upper,
+        start=jnp.clip(typical + 2 * order * math.log(2), core_lower, core_upper),  # df near n / 2
+        stride=jnp.asarray(order * math.log(2), dtype),
+        noise=8 * eps * series.count,
+        credible=jnp.clip(jnp.where(close <= 8, credible, -jnp.inf), core_lower, core_upper - 1),
+        doubt=math.log(1.05) * series.count,
+    )
+    return SearchSpace(
+        range=range_,
+        n=series.count,
+        distinct=intervals + 1 - summary["pinned"],
+        least_df=jnp.asarray(series.plan.model.least_df, dtype),
+        can_interpolate=series.can_interpolate(),
+        usable=series.valid & series.enough,
+        rounding=eps**2 * jnp.maximum(summary["size"], series.total_weight),
+        log_scale=series.log_loss_scale(),
+    )
+
+
+def _pinned_sites(series: Series) -> Array:
+    """The observed sites whose value is given. Sorting puts a pin after the data that it ties."""
+    if 0 not in series.sites.pins:
+        return jnp.zeros_like(series.count)
+    pinned = series.sites.pins[0][0]
+    previous = series.plan.reductions.latest(
+        series.observed | pinned, jnp.where(pinned, jnp.inf, series.x), jnp.inf
+    )
+    return jnp.sum(pinned & (previous == series.x), dtype=series.x.dtype)

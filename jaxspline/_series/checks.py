@@ -1,0 +1,61 @@
+"""The status of a fit: whether it has a curve, and whether that can be trusted."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxspline._banded.arithmetic import reciprocal
+from jaxspline._banded.diagnostics import Diagnostics
+from jaxspline._banded.system import System
+from jaxspline._curves.pieces import taylor
+from jaxspline._series.series import Series
+from jaxspline._status import Status
+
+_MOST_DRIFT = 2e-3  # of the bound below; errors reach about a tenth of it
+
+
+def status_of(series: Series, log_lam: Array, result: Array) -> Array:
+    """If this is not OK, there is no curve."""
+    # A lam too small to represent was raised, which is harmless only if both interpolate.
+    failed = (log_lam < series.log_lam_representable()) & ~series.can_interpolate()
+    failed |= ~jnp.isfinite(result[0] + result[-1])  # the sweeps carry an overflow to the ends
+    status = jnp.where(failed, Status.IMPRECISE.value, Status.OK.value)
+    status = jnp.where(series.enough, status, Status.TOO_FEW_POINTS.value)
+    valid = series.valid & ~jnp.isnan(log_lam)
+    return jnp.where(valid, status, Status.INVALID_INPUT.value).astype(jnp.int32)
+
+
+def unless_failed(status: Array, condition: Array, otherwise: Status) -> Array:
+    """An OK that meets the condition becomes the other status."""
+    return jnp.where((status == Status.OK.value) & condition, otherwise.value, status)
+
+
+def is_doubtful(series: Series, system: System, found: Diagnostics | None) -> Array:
+    """Whether rounding has cost the fit its precision."""
+    # On an even grid, rounding drifts in step over the sites being averaged.
+    averaged = 3 * jnp.exp(-series.log_spacing) / system.per_unit
+    run = series.plan.sweeps.dependent_steps(jnp.minimum(averaged, series.count), len(series.x))
+    drifts = series.plan.rounding * series.eps * run > _MOST_DRIFT
+    return (
+        drifts
+        if found is None
+        else drifts | _disagrees(series, *lax.stop_gradient((system, found)))
+    )
+
+
+def _disagrees(series: Series, system: System, found: Diagnostics) -> Array:
+    """Lost precision shows where two things that are computed apart should agree."""
+    derivatives, gaps = found.derivatives, system.gaps * system.per_unit
+    tolerance = math.sqrt(series.eps) / 4
+    positions, (first, last) = jnp.arange(len(gaps), dtype=jnp.int32), series.anchored_range()
+    inside = (positions >= first) & (positions < last)
+    midway = taylor(derivatives, gaps / 2) + series.centre / series.scale
+    allowed = tolerance * abs(midway).max(where=inside, initial=1)
+    pieces_meet = abs(taylor(derivatives, gaps) - jnp.roll(derivatives[0], -1)) <= allowed
+    complement = found.residual.weight * reciprocal(system.weights)
+    adds_up = abs(found.leverage + complement - 1) <= tolerance
+    wrong = inside & ~pieces_meet | series.observed & ~adds_up
+    for nu, (pinned, value) in system.pins.items():
+        wrong |= (pinned > 0) & ~(abs(derivatives[nu] - value) <= allowed)
+    return wrong.any()

@@ -1,0 +1,120 @@
+"""Put the sites of one series in order: those of its data, of its pins, and any new points."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxspline._batching.ordering import Ordering
+from jaxspline._model import Design
+from jaxspline._plan import Plan
+
+
+def place(design: Design, at: Array | None = None) -> Design:
+    """Append the pins and the points `at` to x, and fold them onto the cycle. It takes a batch.
+
+    A new point is only a site of weight 0.
+    """
+    parts = [part for part in (design.x, design.pin_x, at) if part is not None]
+    batch = jnp.broadcast_shapes(*(part.shape[:-1] for part in parts))
+    if at is not None:
+        parts[-1] = jnp.where(jnp.isinf(at), jnp.nan, at)
+    x = jnp.concatenate([jnp.broadcast_to(a, batch + a.shape[-1:]) for a in parts], axis=-1)
+    if design.cycle is None:
+        return design._replace(x=x, pin_x=None)
+    known, fixed = jnp.isfinite(design.x), lax.stop_gradient(design.x)
+    start = jnp.nan_to_num(fixed.min(-1, where=known, initial=jnp.inf), posinf=0)
+    rounding = 4 * jnp.finfo(x.dtype).eps * abs(fixed).max(-1, where=known, initial=0)
+    cycle = jnp.where(is_scale(design.cycle), design.cycle, 1)
+    x = fold(x, start[..., None], cycle[..., None], rounding[..., None])
+    return design._replace(x=x, pin_x=None, fold=(start, rounding))
+
+
+def fold(x: Array, start: Array, cycle: Array, rounding: Array | float = 0.0) -> Array:
+    """Into [start, start + cycle). Within `rounding` of the end counts as the start."""
+    turns = jnp.floor(lax.stop_gradient((x - start + rounding) / cycle))
+    return x - jnp.where(jnp.isfinite(x), turns, 0) * cycle
+
+
+class Sites(NamedTuple):
+    """Sorted, but not yet cleaned or scaled."""
+
+    x: Array
+    y: Array
+    weights: Array | None
+    missing: Array | None  # there is no y
+    is_extra: Array | None  # a pin or a new point
+    roughness: Array | None  # of the interval to the right
+    pins: dict[int, tuple[Array, Array]]  # by derivative: where it is pinned, and to what
+    cycle: Array | None
+    valid: Array
+    ordering: Ordering
+
+    def restore(self, arrays: Any, n: int) -> Any:
+        """The values at the data's n sites, in the caller's order."""
+        return jax.tree.map(lambda array: array[:n], self.ordering.restore(arrays))
+
+    def at_new_points(self, values: Array, count: int) -> Array:
+        return self.ordering.restore(values)[len(values) - count :]
+
+
+def sort_sites(plan: Plan, design: Design, y: Array) -> Sites:
+    """`design` has been through `place`."""
+    x, n, orders = design.x, len(y), plan.model.pin_orders
+    positions = jnp.arange(len(x), dtype=jnp.int32)
+    valid = jnp.bool(True)
+
+    def padded(array: Array, before: int = 0) -> Array:
+        return jnp.pad(array, (before, len(x) - before - len(array)))
+
+    pins = {}
+    if orders:
+        values = jnp.where(jnp.isfinite(design.pin_values), design.pin_values, 0)
+        nus = jnp.array(orders, jnp.int32)
+        pins = {nu: (padded(nus == nu, n), padded(values, n)) for nu in set(orders)}
+        valid &= _pins_agree(x[n : n + len(orders)], nus, design)
+
+    ordering = Ordering.of(x) if plan.ordering is None else plan.ordering
+    weights = None if design.weights is None else padded(design.weights)
+    x, y, weights, pins = (ordering.sort(a) for a in (x, padded(y), weights, pins))
+    is_extra = ordering.sort(positions) >= n if len(x) > n else None
+    missing = is_extra
+    if not plan.complete:
+        missing = jnp.isnan(y) if is_extra is None else jnp.isnan(y) | is_extra
+
+    roughness = None
+    if design.roughness is not None and design.roughness.size:
+        interval = positions if is_extra is None else jnp.cumsum(~is_extra, dtype=jnp.int32) - 1
+        last = jnp.isfinite(design.x[:n]).sum(dtype=jnp.int32) - 2
+        roughness = design.roughness[jnp.maximum(jnp.minimum(interval, last), 0)]
+    if design.cycle is not None:
+        x, valid = _rejoin(plan, x, design.fold[1]), valid & is_scale(design.cycle)
+    cycle = None if design.cycle is None else jnp.where(is_scale(design.cycle), design.cycle, 1)
+    return Sites(x, y, weights, missing, is_extra, roughness, pins, cycle, valid, ordering)
+
+
+def _pins_agree(x: Array, nus: Array, design: Design) -> Array:
+    values, rounding = design.pin_values, 0 if design.fold is None else design.fold[1]
+    same = (abs(x[:, None] - x[None]) <= rounding) & (nus[:, None] == nus[None])
+    clash = same & (values[:, None] != values[None])
+    return jnp.all(jnp.isfinite(x) & jnp.isfinite(values)) & ~clash.any()
+
+
+def _rejoin(plan: Plan, x: Array, rounding: Array) -> Array:
+    """Make ties again of sites that only the rounding of the fold has parted."""
+    fixed = lax.stop_gradient(x)
+    leads = ~(jnp.diff(fixed, prepend=-jnp.inf) <= rounding)
+    shift = plan.reductions.latest(leads, fixed, -jnp.inf) - fixed
+    return x + jnp.where(~leads & (shift >= -2 * rounding), shift, 0)
+
+
+def is_scale(value: Array) -> Array:
+    """Positive and finite. Subnormals are not: a CPU flushes them, and a GPU cannot invert them."""
+    return (value >= jnp.finfo(value.dtype).tiny) & (value < jnp.inf)
+
+
+def as_scale(value: Array) -> Array:
+    """A positive, finite constant to divide by."""
+    value = lax.stop_gradient(value)
+    return jnp.where(is_scale(value), value, 1)
