@@ -7,7 +7,10 @@ theme:
 nav:
   - Home: index.md
   - Choosing smoothness: choosing-smoothness.md
+  - Grids, gaps and peaks: reading-a-fit.md
+  - Outliers, cycles and known values: real-data.md
   - Transformations, precision and status: jax.md
+  - GPUs: gpu.md
   - Models, labelled data and pictures: adapters.md
   - Coming from other tools: coming-from.md
   - The method: method.md

@@ -106,9 +106,8 @@ def compiled_for(device, function, shapes, method, dtype="float32"):
 
 def main():
     device, is_over = absent_device("A100"), False
-    print(
-        f'JAX {jax.__version__}\n\n| float32, A100 | `"auto"`: launches | scratch over y | `"fused"`: launches | scratch over y |'
-    )
+    columns = " | ".join(f'`"{method}"`: launches | scratch over y' for method in ("auto", "fused"))
+    print(f"JAX {jax.__version__}\n\n| float32, A100 | {columns} |")
     print("| --- " * 5 + "|")
     for name, (function, shapes, *bounds) in WORKLOADS.items():
         cells = []

@@ -208,10 +208,8 @@ def _sweeps(
         return Sweeps(lax.scan if shared and on_cpu else scan)  # a compound step shares nothing
     if _jax_0_10.IN_USE:
         return _jax_0_10.sweeps_for_one_series(model.order, n, may_chunk)
-    if n <= _SHORT:
-        return Interleaved(elementwise=compound)
-    is_quick = task.work is not Work.SEARCH and n <= _FREE_PADDING
-    return Interleaved(elementwise=compound if is_quick else computed_once)
+    is_short = n <= (_SHORT if task.work is Work.SEARCH else _FREE_PADDING)
+    return Interleaved(elementwise=compound if is_short else computed_once)
 
 
 def padded_length(work: Work, count: int, n: int) -> int:
@@ -252,6 +250,8 @@ def is_host(device: Any) -> bool:
 
 
 def uses_threads() -> bool:
+    if not jax.sharding.get_abstract_mesh().empty:
+        return False
     chosen = jax.config.jax_default_device or jax.local_devices()[0]
     return chosen == "cpu" if isinstance(chosen, str) else is_host(chosen)
 

@@ -38,8 +38,9 @@ class Spline:
     """A batch of smoothing splines, as `fit` returns it. A frozen pytree.
 
     Each attribute has one value for each series, and every leaf has the batch axes first.
-    `spline[index]` picks series as NumPy would from an array of the batch's shape. Below, n counts the observed points, r are the
-    residuals and a the leverages.
+    `spline[index]` picks series as NumPy would from an array of the batch's shape.
+
+    Below, n counts the observed points, r are the residuals and a the leverages.
 
     >>> from jaxspline import fit
     >>> spline = fit([0.0, 1.0, 2.0, 3.0], [1.0, 3.0, 5.0, 7.0], lam=1.0)
@@ -51,7 +52,7 @@ class Spline:
         log_lam: Its logarithm, which stays finite where `lam` overflows float32.
         df: The degrees of freedom, sum(a).
         gcv: n sum(w r^2) / (n - df)^2.
-        cv: sum(w (r / (1 - a))^2) / n; with `leave_out`, the mean squared error of those predictions.
+        cv: sum(w (r / (1 - a))^2) / n; or with `leave_out`, the same for those predictions.
         reml: (n - m) log sum(w y r), less the log product of the non-zero eigenvalues of I - A.
             NaN with pins.
         noise_variance: sum(w r^2) / (n - df), the estimated variance of a point of weight 1.
@@ -303,7 +304,7 @@ def build_spline(problem: Problem, outcome: Outcome, status: AnyArray) -> Spline
     return arrays.to_device(spline)
 
 
-_stored.exportable(Spline, lambda model: (Model(*model[:3], tuple(model[3]), *model[4:]),))
+_stored.exportable(Spline, lambda model: (Model(*model)._replace(pin_orders=tuple(model[3])),))
 _stored.exportable(Design)
 
 

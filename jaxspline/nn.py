@@ -116,7 +116,7 @@ class SplineSmoother:
         nu: int = 0,
         **options: Any,
     ) -> Array:
-        """The smoothed y, or its derivative `nu`. The `options` take the place of the layer's own."""
+        """The smoothed y, or its derivative `nu`. The `options` override the layer's own."""
         options = self._options.values | _Options(**options).values
         output = {name: options.pop(name) for name in _OUTPUT if name in options}
         if self.log_roughness is not None:

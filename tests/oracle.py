@@ -59,6 +59,8 @@ class Dense:
     def _kernel(self, t, nu, source, source_nu):
         distance, power = _exact(t)[:, None] - _exact(source)[None], self.degree - nu - source_nu
         sign = (-1) ** (self.m + source_nu)
+        if self.cycle is None and power < 0:
+            return 0 * distance
         if self.cycle is None:
             return (
                 np.where(distance >= 0, sign, -sign) * distance**power / (2 * math.factorial(power))

@@ -70,7 +70,7 @@ def test_a_gradient_runs_in_kernels_not_in_loops():
         return jnp.sum(js.smooth(X[0], y, lam=lam, degree=1, method="fused") ** 2)
 
     text = (
-        jax.jit(jax.grad(loss, (0, 1))).trace(Y, 2.0).lower(lowering_platforms=["cuda"]).as_text()
+        jax.jit(jax.grad(loss, (0, 1))).trace(Y, 2.0).lower(lowering_platforms=("cuda",)).as_text()
     )
     assert "mosaic_gpu" in text and "stablehlo.while" not in text
 

@@ -97,7 +97,7 @@ def test_the_gradient_in_x_at_a_tie_in_any_chunk():
     for x, _, _ in list(designs())[: N - 1]:  # at degree 1 a tie has a derivative on each side
         apart = np.cumsum(np.r_[0, np.diff(x) == 0])
         expected = (both(x + 1e-7 * apart)[0] - both(x)[0]) / 1e-7
-        assert np.vdot(both(x)[1], apart) == pytest.approx(expected, rel=1e-4)
+        assert np.vdot(both(x)[1], apart) == pytest.approx(float(expected), rel=1e-4)
 
 
 @pytest.mark.parametrize("method", ["sequential", *map(slow, METHODS[1:])])
@@ -111,7 +111,7 @@ def test_the_gradient_in_lam_next_to_interpolation(method):
         )
     )
     expected = np.sum(W * (js.smooth(X, Y, lam=1e-8) - Y)) / 1e-8
-    assert slope(np.float32(1e-9)) == pytest.approx(expected, rel=1e-4)
+    assert slope(np.float32(1e-9)) == pytest.approx(float(expected), rel=1e-4)
 
 
 def test_gini_has_a_one_sided_gradient_in_a_zero_weight():

@@ -99,7 +99,9 @@ def test_roots_and_peaks_agree_with_scipy(degree, nu):
         x, y = np.cumsum(rng.uniform(0.2, 2, 60)), rng.normal(size=60)
         spline = js.fit(x, y, weights=np.ones(60), lam=lam, degree=degree)
         pieces = spline.to_scipy("nan").derivative(nu)
-        np.testing.assert_allclose(spline.roots(0.02, nu=nu), pieces.solve(0.02), rtol=1e-10)
+        np.testing.assert_allclose(
+            spline.roots(0.02, nu=nu), np.sort(pieces.solve(0.02)), rtol=1e-10
+        )
         for a, b in ((x[0], x[-1]), (9.3, 21.7)):
             values = pieces(np.r_[np.linspace(a, b, 20_000), x[(x > a) & (x < b)]])
             peak = spline.argmax(a, b, nu=nu)

@@ -64,6 +64,7 @@ def test_format_1_opens_whole_and_is_stored_again_without_private_names():
         in_gap = objects["batch"][0]([7.0, 2.5], max_gap=1.5)  # x is reversed, so 7 is missing
         assert np.isnan(in_gap).tolist() == [True, False]
         assert objects["csaps"].spline.derivative().order == 3
+    stored = pickle.dumps(objects | {"nnx": None})  # Flax stores its parameters in its own way
     words = {word for _, word, _ in pickletools.genops(stored) if isinstance(word, str)}
     assert not [word for word in words if word.startswith(("jaxspline", "jax.")) and "._" in word]
 

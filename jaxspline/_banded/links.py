@@ -75,4 +75,4 @@ def _cross(factor: Factor, link: Factor, from_start: bool) -> Factor:
         row = [*[0.0] * k, 1.0, *link.rows[k]]
         row = row[order:] + row[:order] if from_start else row[k:]
         joint, _ = joint.absorb(row + [0.0] * others, link.weights[k], link.forces[k])
-    return Factor(*(part[order:] for part in joint))
+    return Factor(joint.weights[order:], joint.rows[order:], joint.forces[order:])

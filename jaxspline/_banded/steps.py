@@ -5,7 +5,7 @@ The transposed matrices map U z back the other way, and shed the state at each s
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jax import Array
 

@@ -30,13 +30,15 @@ def compound(function: Callable[..., Any], *, transposable: bool = True) -> Call
 
     def run(*arguments: Any) -> Any:
         leaves, tree = jax.tree.flatten(arguments)
-        types = tree.unflatten(jax.ShapeDtypeStruct((), jnp.result_type(leaf)) for leaf in leaves)
+        types = jax.tree.unflatten(
+            tree, [jax.ShapeDtypeStruct((), jnp.result_type(leaf)) for leaf in leaves]
+        )
         with jax.disable_jit():  # a call would keep an unused reduction alive, which crashes XLA
             traced, results = jax.make_jaxpr(function, return_shape=True)(*types)
         shape = jnp.broadcast_shapes(*map(jnp.shape, leaves))
         operands = [jnp.broadcast_to(operand, shape) for operand in (*traced.consts, *leaves)]
         found = _primitive.bind(*operands, jaxpr=traced.jaxpr, transposable=transposable)
-        return jax.tree.structure(results).unflatten(found)
+        return jax.tree.unflatten(jax.tree.structure(results), found)
 
     return run
 

@@ -62,7 +62,7 @@ def fused_scan(
     loop = _Loop(
         flat, len(carry), is_array, len(outputs) - len(carry), len(columns[0]), reverse, interpret
     )
-    return tree.unflatten(_primitive.bind(*carry, *columns, *traced.consts, loop=loop))
+    return jax.tree.unflatten(tree, _primitive.bind(*carry, *columns, *traced.consts, loop=loop))
 
 
 @_primitive.def_abstract_eval

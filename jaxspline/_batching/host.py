@@ -1,4 +1,4 @@
-"""A plain call on NumPy data: pad it, so that it rarely compiles, and share it out among threads."""
+"""A plain call on NumPy data: pad it to spare compilations, and share it out among threads."""
 
 import math
 import os
@@ -101,8 +101,7 @@ def _in_parts(function: Any, static: tuple, data: Data, size: int, workers: int)
         return jax.tree.map(lambda a: a if len(a) == 1 else a[start : start + size], data)
 
     # Compiled here, under the caller's settings, which other threads do not inherit.
-    with jax.set_mesh(None):
-        compiled = function.lower(*static, part(0)).compile()
+    compiled = function.lower(*static, part(0)).compile()
     order = "F" if data.y.strides[0] < data.y.strides[1] else "C"  # as the caller will see them
     results = jax.tree.map(
         lambda a: aligned_empty((count, *a.shape[1:]), a.dtype, order), compiled.out_info

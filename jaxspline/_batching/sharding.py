@@ -78,6 +78,14 @@ def on_each_device(
             return jax.jit(function)(*args)  # jit keeps constants from the partitioner
 
     def partition(mesh: Any, arg_types: Any, result_types: Any) -> Any:
+        if mesh is None or mesh.empty:  # nothing is sharded, so every device runs the whole batch
+            replicated = result_types[0].sharding
+            return (
+                mesh,
+                on_one_device,
+                [replicated] * len(result_types),
+                (replicated,) * len(arg_types),
+            )
         names = (*result_types[0].sharding.spec, *[None] * rank)
 
         def sharding(shape: tuple[int, ...]) -> NamedSharding:

@@ -1,4 +1,4 @@
-"""Roots and peaks. Each piece is cut at its turning points, into stretches that hold one root at most."""
+"""Roots and peaks. Cut at its turning points, a piece has at most one root in each stretch."""
 
 from typing import Any, NamedTuple
 
@@ -135,7 +135,7 @@ def _segments(pieces: Pieces, nu: int, tail: int, a: Array, b: Array) -> _Segmen
 
 
 def _turning_points(segments: _Segments) -> tuple[Array, Array, Array]:
-    """Each segment's ends and turning points, in order; the curve there; and which of them count."""
+    """Each segment's ends and turning points in order, the curve there, and which count."""
     _, derivatives, low, high = lax.stop_gradient(jax.tree.map(lambda a: a[:, None], segments))
     steps = jnp.concatenate([low, high], axis=1)
     for k in reversed(

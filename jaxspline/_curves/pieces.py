@@ -18,7 +18,7 @@ class Pieces(NamedTuple):
     polynomial, its `trend`, which is held as derivatives at the first knot.
     """
 
-    knots: Array
+    knots: Any
     derivatives: tuple[Array, ...]
     unit: Array
     first: Array  # the index of the first observed knot

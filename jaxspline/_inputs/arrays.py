@@ -38,7 +38,7 @@ def on_host(array: AnyArray) -> AnyArray:
     """As NumPy, unless it is traced, on an accelerator, or placed on a device on purpose."""
     if not isinstance(array, jax.Array) or isinstance(array, jax.core.Tracer):
         return array
-    is_placed = array.committed and jax.device_count() > 1
+    is_placed = (array.committed and jax.device_count() > 1) or len(array.devices()) > 1
     return array if is_placed or not _plan.is_host(array.device) else np.asarray(array)
 
 
@@ -188,7 +188,9 @@ def to_device(tree: Any) -> Any:
     shapes = tuple((array.shape, array.dtype) for array in waiting)
     is_frequent = _plan.repays_compiling(next(_calls(shapes)), sum(array.size for array in waiting))
     moved = iter(waiting and (_compiled_copy if is_frequent else jax.device_put)(waiting))
-    return structure.unflatten(a if isinstance(a, jax.Array) else next(moved) for a in leaves)
+    return jax.tree.unflatten(
+        structure, [a if isinstance(a, jax.Array) else next(moved) for a in leaves]
+    )
 
 
 @jax.jit

@@ -37,10 +37,10 @@ def _unwrapped(value: Any) -> tuple[np.ndarray, Any]:
             return np.stack([array for array, _ in parts]), np.stack(masks)
     elif hasattr(value, "dims") and hasattr(value, "data"):  # xarray
         return _unwrapped(value.data)
-    elif hasattr(value, "__dask_graph__"):
-        return _unwrapped(value.compute())
     elif hasattr(value, "m_as"):  # pint
         return _unwrapped(value.magnitude)
+    elif hasattr(value, "__dask_graph__"):
+        return _unwrapped(value.compute())
     elif hasattr(value, "unmasked"):  # astropy
         return np.asarray(value.unmasked), value.mask
     array = np.asanyarray(value)

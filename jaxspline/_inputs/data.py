@@ -89,7 +89,7 @@ def _checked_weights(
 
 
 def _localised(x: AnyArray, y: AnyArray, weights: AnyArray, dtype: np.dtype) -> Any:
-    """x from its origin, and that origin. It moves to an observed site if that saves digits."""
+    """x from its origin, and that origin: an observed site, if that saves digits."""
     local, origin = coordinates.localise(x, dtype)
     if not coordinates.is_blurred(x, local):
         return local, origin
@@ -102,7 +102,7 @@ def _localised(x: AnyArray, y: AnyArray, weights: AnyArray, dtype: np.dtype) -> 
     local, origin = coordinates.localise(x, dtype, observed)
     if coordinates.is_blurred(x, np.where(observed, local, np.nan)):
         warn(
-            f"x spans too wide a range for {dtype} to keep its gaps, so nearby sites move or merge; "
+            f"x spans too wide a range for {dtype} to keep its gaps, so close sites move or merge; "
             "enable x64 with jax.enable_x64, and give y in float64"
         )
     return local, origin

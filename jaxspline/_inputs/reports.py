@@ -90,11 +90,9 @@ def _cause(index: tuple, problem: Problem) -> tuple[str, bool]:
         rule = f"period must be at least twice the mean spacing of x, which is {spacing:.6g}{unit}"
         return f"{rule}, but got {design.period:.6g}{unit}{advice}", True
     if model.selection and model.selection.criterion == "df":
-        rule = f"df must lie between {model.least_df} and {distinct}, the number of distinct observed sites"
-        return (
-            f"{rule}{' (less those that are pinned)' * bool(model.pin_orders)}, but got {design.target:g}",
-            True,
-        )
+        sites = "distinct observed sites" + " (less any that are pinned)" * bool(model.pin_orders)
+        rule = f"df must lie between {model.least_df} and {distinct}, the number of {sites}"
+        return f"{rule}, but got {design.target:g}", True
     if model.leave_out:
         rule = f"leave_out={model.leave_out} leaves too few points of {distinct} distinct sites"
         return f"{rule}: {model.order} must remain beside each block", True

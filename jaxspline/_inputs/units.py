@@ -44,9 +44,8 @@ class Units(NamedTuple):
             )
         if (own.zone is None) != (self.zone is None):
             zoned, naive = (name, "x") if own.zone else ("x", name)
-            warn(
-                f"{zoned} has the time zone {own.zone or self.zone}, but {naive} has none and is read as UTC"
-            )
+            zone = own.zone or self.zone
+            warn(f"{zoned} has the time zone {zone}, but {naive} has none and is read as UTC")
         return array
 
     def same_kind(self, given: Any, name: str) -> Any:
@@ -115,7 +114,7 @@ def _as_duration(given: Any, name: str) -> Any:
         if isinstance(given, str):
             return require("pandas", "pandas").Timedelta(given)
         if hasattr(given, "freqstr") and hasattr(given, "rollback"):
-            is_week = given.name.startswith("W")
+            is_week = given.rule_code.startswith("W")
             return (
                 datetime.timedelta(weeks=given.n) if is_week else np.timedelta64(given.nanos, "ns")
             )

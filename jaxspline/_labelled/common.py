@@ -57,7 +57,7 @@ class Sites:
 
 
 def map_numbers(function: Callable[[str, Any], Any], options: dict[str, Any]) -> dict[str, Any]:
-    """`function(name, value)` on each option that may differ between series, in pins and losses too."""
+    """`function(name, value)` on each number that may differ between series, however nested."""
     if "axis" in options:
         raise TypeError("axis is not an option here: the series run along the labels")
     if unknown := options.keys() - {*_STATIC, *_NUMBERS, *ALONG_SITES, "loss", "pins"}:
@@ -89,7 +89,7 @@ def is_place(name: str) -> bool:
 def run(
     whole_fit: bool, units: Units, x: Any, y: Any, options: dict[str, Any], partial: bool
 ) -> list[np.ndarray]:
-    """The curve; for a whole fit also its standard error and the `STATISTICS`. Series come first."""
+    """The curve; for a whole fit also its standard error and the `STATISTICS`."""
     output = {name: options[name] for name in _OUTPUT if name in options}
     given = Arguments(x, y, units=units, **{k: v for k, v in options.items() if k not in output})
     if not whole_fit:

@@ -74,9 +74,8 @@ def _each(
 
 def _like_a_search(plan: Plan, design: Design, y: Array, _: Any) -> tuple[Found, SearchSpace]:
     number, flag = y[0], jnp.bool(True)
-    space = SearchSpace(
-        Range(*[number] * len(Range._fields)), *[number] * 3, flag, flag, number, number
-    )
+    range_ = Range(*[number] * len(Range._fields))
+    space = SearchSpace(range_, number, number, number, flag, flag, number, number)
     return Found(number, flag, flag, jnp.int32(0)), space
 
 
@@ -140,12 +139,12 @@ def _root_jvp(model: Model, primals: Any, tangents: Any) -> tuple[Array, Array]:
 def _change_and_slope(
     condition: Callable[..., Array], data: Any, tangents: Any, root: Array
 ) -> Any:
-    """Each series has a condition of its own, so one gradient gives both, and compiles only once."""
+    """Each series has a condition of its own, so one gradient gives both."""
     (leaves, tree), changes, batch = jax.tree.flatten(data), jax.tree.leaves(tangents), root.shape
     moving = [position for position, change in enumerate(changes) if moves(change)]
 
     def of_leaves(at: Array, *leaves: Array) -> Array:
-        return condition(*tree.unflatten(leaves), at)
+        return condition(*jax.tree.unflatten(tree, leaves), at)
 
     # A leaf that the series share gets a copy for each.
     own = [

@@ -29,7 +29,7 @@ class Objective(NamedTuple):
     quick_totals: Callable[[Array], Totals] | None = None  # these cannot be differentiated
     loops: Loops = Loops()
 
-    def __call__(self, log_lam: Array) -> Array:
+    def value(self, log_lam: Array) -> Array:
         return self._read(self.totals, log_lam).value
 
     def _read(self, totals_at: Callable[[Array], Totals], log_lam: Array) -> Reading:
@@ -52,7 +52,7 @@ class Objective(NamedTuple):
     def condition(self, log_lam: Array) -> Array:
         """0 at the answer, and rising through it."""
         if self.criterion != "df":
-            return with_slope(self)(log_lam).slope
+            return with_slope(self.value)(log_lam).slope
         return self._log_odds(self.target) - self._log_odds(self.totals(log_lam).df)
 
     def _log_odds(self, df: Any) -> Array:
@@ -69,7 +69,7 @@ class Objective(NamedTuple):
             range_ = range_._replace(start=jnp.clip(jnp.nan_to_num(init), start, range_.core_upper))
         if self.criterion != "df":
             quick = self.quick_totals and partial(self._read, self.quick_totals)
-            found = searches.minimise(self, range_, search, quick, self.loops)
+            found = searches.minimise(self.value, range_, search, quick, self.loops)
             polynomial = found.at_bound & (found.log_lam > range_.core_upper)
             interpolant = found.at_bound & ~polynomial & space.can_interpolate
             log_lam = found.log_lam

@@ -1,7 +1,7 @@
 """Minimise another loss by fitting again and again, with weights that the residuals set.
 
 If lam is to be chosen, the criterion sees pseudo-data, in which each residual is cut down to its
-pull on the curve: f + psi(r) / mean(psi'), after Cox, and Oh, Nychka and Lee. So no outlier drives it.
+pull on the curve: f + psi(r) / mean(psi'), after Oh, Nychka and Lee. So no outlier drives it.
 """
 
 import math
@@ -187,7 +187,7 @@ class _Problem:
         log_change = self._log_typical_change() if scale is None else floored_log(scale)
 
         def step(state: _State) -> _State:
-            log_scale, found, is_least = state.log_scale, state.found, False
+            log_scale, found, is_least = state.log_scale, state.found, jnp.bool(False)
             if scale is None:
                 # If most errors vanish, so does the scale. It stops where it would mean nothing.
                 rounding = self._sizes(state.fitted, state.fitted)[1]

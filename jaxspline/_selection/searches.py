@@ -120,8 +120,8 @@ def _promising_cells(
     for cell in cells[1:]:
         best = select(cell[1].value <= as_good, cell, best)
 
-    # A parabola is a rough guide, so allow a dip twice the depth that it shows. The outer cells have
-    # none: give the lower one its doubt, and extend the upper one's fall.
+    # A parabola is a rough guide, so allow a dip twice the depth that it shows. The outer cells
+    # have none: give the lower one its doubt, and extend the upper one's fall.
     hopes = [b.value - _depth(a.value, b.value, c.value) for a, b, c in cells[1:-1]]
     hopes = [values[0] - range_.doubt, *hopes, values[-1] + 2 * (values[-1] - values[-2])]
     hope, second = unknown, best

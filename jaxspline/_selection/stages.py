@@ -95,19 +95,21 @@ def run(
             reading.value,
             jnp.bool(False if reading.at_lower_limit is None else reading.at_lower_limit),
         )
-        return state(told, now.count + 1, select(reading.value < now.lowest[0], new, now.lowest))
+        return state(
+            told, now.evaluations + 1, select(reading.value < now.lowest[0], new, now.lowest)
+        )
 
     end = lax.while_loop(
         lambda now: now.going,
         lambda now: compound(tell)(now, objective(now.trial)),
         compound(begin)(first),
     )
-    return End(end.stages[-1], end.count, ~unfinished(end.stages), end.lowest[1])
+    return End(end.stages[-1], end.evaluations, ~unfinished(end.stages), end.lowest[1])
 
 
 class _State(NamedTuple):
     stages: list[Stage]
-    count: Array
+    evaluations: Array
     lowest: tuple[Array, Array]  # value read so far, and whether it was at the lower limit
     trial: Array
     going: Array

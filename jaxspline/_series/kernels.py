@@ -93,15 +93,14 @@ def full_fit(plan: Plan, design: Design, y: Array, level: Array) -> tuple[Fit, A
     residuals = series.scale * found.residual.force * reciprocal(series.weights)
     residuals = jnp.where(series.observed & usable, residuals, series.sites.y - fitted)
     leverage = jnp.where(usable, jnp.minimum(found.leverage, 1), jnp.nan)
-    numbers = log_lam, exp_of(log_lam), statistics_of(series, system, found)
-    derivatives = level + values, *(series.scale * slope for slope in slopes)
-    fit = Fit(
-        *series.sites.restore((level + fitted, residuals, leverage), len(y)),
-        *jax.tree.map(lambda number: jnp.where(usable, number, jnp.nan), numbers),
-        _pieces(
-            series, tuple(jnp.where(usable, a, 0) for a in derivatives), system.per_unit, usable
-        ),
+    fitted, residuals, leverage = series.sites.restore(
+        (level + fitted, residuals, leverage), len(y)
     )
+    numbers = log_lam, exp_of(log_lam), statistics_of(series, system, found)
+    log_lam, lam, statistics = jax.tree.map(lambda a: jnp.where(usable, a, jnp.nan), numbers)
+    curve = level + values, *(series.scale * slope for slope in slopes)
+    pieces = _pieces(series, tuple(jnp.where(usable, a, 0) for a in curve), system.per_unit, usable)
+    fit = Fit(fitted, residuals, leverage, log_lam, lam, statistics, pieces)
     status = unless_failed(status, is_doubtful(series, system, found), Status.IMPRECISE)
     return fit, unless_failed(status, at_bound, Status.AT_BOUND)
 

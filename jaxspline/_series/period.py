@@ -22,9 +22,9 @@ def log_lam_for(series: Series, period: Array, response: Array) -> tuple[Array, 
     the rows together could not carry it either.
     """
     steps, count = series.steps, series.count
-    if series.closing_gap is not None:
+    if series.sites.cycle is not None:
         steps = jnp.append(steps, series.sites.cycle - steps.sum())
-    intervals = count - (1 if series.closing_gap is None else 0)
+    intervals = count - (1 if series.sites.cycle is None else 0)
 
     def terms(step: Array) -> list[Array]:
         return [step, jnp.where(step > period, 0, step), (step > period).astype(step.dtype)]

@@ -81,7 +81,7 @@ def exportable(
     rebuild: Callable[..., tuple] = lambda *static: static,
     describe: Callable[..., tuple] = lambda *static: static,
 ) -> None:
-    """Let `jax.export` serialise a pytree. The functions take its static fields from and to JSON."""
+    """Let `jax.export` serialise a pytree. The functions read and write its static fields."""
     name = f"jaxspline.{kind.__name__}"
     if issubclass(kind, tuple):
         jax.export.register_namedtuple_serialization(kind, serialized_name=name)

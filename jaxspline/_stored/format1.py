@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-_STAND_INS = {
+_STAND_INS: dict[str, dict[str, type]] = {
     "jaxspline._settings": {"Solver": namedtuple("Solver", "order method per_weight")},
     "jaxspline._series.grid": {"Design": namedtuple("Design", "x weights roughness log_lam")},
     "jaxspline._series.polynomials": {

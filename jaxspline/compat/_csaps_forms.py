@@ -47,7 +47,7 @@ class _Form:
         for name in ("x", "c"):
             fields[name] = jax.tree.map(
                 lambda a: np.require(
-                    a, np.result_type(a, float) if a.dtype.kind == "c" else float, "CW"
+                    a, np.result_type(a, float) if a.dtype.kind == "c" else float, ["C", "W"]
                 ),
                 fields[name],
             )

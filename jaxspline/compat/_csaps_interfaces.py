@@ -11,9 +11,13 @@ UnivariateDataType: TypeAlias = NDArray[np.floating] | Sequence[float]
 MultivariateDataType: TypeAlias = NDArray[np.floating] | Sequence[float | UnivariateDataType]
 SequenceUnivariateDataType: TypeAlias = Sequence[UnivariateDataType]
 
-_Breaks, _Count = TypeVar("_Breaks"), TypeVar("_Count")
-_Form, _Smooth, _Points = TypeVar("_Form"), TypeVar("_Smooth"), TypeVar("_Points")
-_Nu, _Extrapolate = TypeVar("_Nu"), TypeVar("_Extrapolate")
+_Breaks = TypeVar("_Breaks")
+_Count = TypeVar("_Count")
+_Form = TypeVar("_Form")
+_Smooth = TypeVar("_Smooth")
+_Points = TypeVar("_Points")
+_Nu = TypeVar("_Nu")
+_Extrapolate = TypeVar("_Extrapolate")
 
 
 class ISplinePPForm(ABC, Generic[_Breaks, _Count]):

@@ -14,10 +14,10 @@ from jaxspline import _plan
 from jaxspline._batching import host
 from jaxspline._inputs.arrays import AnyArray, namespace
 from jaxspline._selection.descent import with_slope
-from jaxspline.compat._precision import plain
 from jaxspline._selection.minimisers import Brent, BrentRules
 from jaxspline._selection.stages import Reading, run
 from jaxspline._tangents import as_root
+from jaxspline.compat._precision import plain
 
 _RULES = BrentRules(
     tolerance=float(np.float32(0.001)) / 3, relative_tolerance=2**-26.5, golden_fraction=0.382

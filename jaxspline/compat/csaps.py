@@ -182,7 +182,7 @@ def _fit_series(x: Any, y: Any, weights: Any, smooth: Any, normalized: bool, axi
 def _fit_grid(x: Any, y: Any, weights: Any, smooth: Any, normalized: bool) -> tuple:
     values = floats(y, "ydata")
     ndim = values.ndim
-    is_unweighted = weights is None or not (np.iterable(weights) and len(weights))
+    is_unweighted = weights is None or (isinstance(weights, Sequence) and not weights)
     weights, smooth = [None] * ndim if is_unweighted else weights, _for_axes(smooth, ndim)
     if not len(x) == len(weights) == len(smooth) == ndim:
         raise ValueError(

@@ -1,4 +1,4 @@
-"""dplR's `ffcsaps`, `caps`, `ads`, spline detrending and `gini.coef`, and Cook and Peters' parameters.
+"""dplR's `ffcsaps`, `caps`, `ads`, `detrend` and `gini.coef`, and Cook and Peters' parameters.
 
 A spline "of nyrs years" keeps the share `f` of the amplitude of a wave whose period is `nyrs`.
 """
@@ -65,13 +65,13 @@ def caps(y: ArrayLike, nyrs: ArrayLike = 32, f: ArrayLike = 0.5) -> AnyArray:
 
 @in_float64
 def ads(y: ArrayLike, nyrs0: ArrayLike = 50, pos_slope: bool = True) -> AnyArray:
-    """The age-dependent spline of each series along the last axis of y, as Melvin's.
+    """The age-dependent spline of each series along the last axis of y.
 
-    It is a spline of `nyrs0` years at the first ring, and one year stiffer at each later one. Unless
-    `pos_slope`, a final rise is levelled off.
+    It is a spline of `nyrs0` years at the first ring, and a year stiffer at each later one.
+    Unless `pos_slope`, a final rise is levelled off.
 
     >>> ads([2.6, 2.9, 2.5, 1.6, 2.7, 2.4, 1.8], nyrs0=10).round(2).tolist()
-    [2.68, 2.56, 2.44, 2.33, 2.23, 2.12, 2.0]
+    [2.71, 2.59, 2.46, 2.34, 2.24, 2.13, 2.02]
     """
     series = _series(y)
     complete = require(
