@@ -93,4 +93,4 @@ def _promoted(*numbers: Any) -> list[Any]:
 def _result(value: Any, *given: Any) -> Array:
     typed = [item for item in given if isinstance(item, jax.Array | np.ndarray | np.generic)]
     with np.errstate(over="ignore"):
-        return jnp.asarray(value.astype(arrays.working_dtype(*typed)))
+        return arrays.to_device(value.astype(arrays.working_dtype(*typed)))

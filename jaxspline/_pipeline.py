@@ -51,6 +51,8 @@ def smooth(model: Model, output: Output, data: Data) -> tuple[Array, Array]:
         t = design.x if data.at is None else data.at
         kernel, task = partial(kernels.values_on_curve, output), _task(Work.DIAGNOSE, model)
         values, status = per_series(kernel, task, place(design), *operands, t)
+    if data.max_gap is not None:
+        status = unless_failed(status, ~(data.max_gap > 0), Status.INVALID_INPUT)
     return values, _with_search(status, found)
 
 

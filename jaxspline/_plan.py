@@ -117,7 +117,7 @@ def plan_for(
     sweeps = _sweeps(platform, task, fused, lanes, n, dtype, shared and can_share)
     is_plain = not model.is_constrained
     substitutes = is_plain and model.order <= _HIGHEST_SUBSTITUTED[dtype.name]
-    one_sweep = is_plain and model.order <= _HIGHEST_IN_ONE_SWEEP
+    one_sweep = is_plain and model.order <= _HIGHEST_IN_ONE_SWEEP and not task.derivatives
     return Plan(
         task,
         lanes,

@@ -108,7 +108,7 @@ def test_calculus_on_a_cycle():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
-    [{"cycle": 2.5}, {"cycle": 2.5, "criterion": "reml"}, {"pins": [js.Pin(0.0, 0.0)]}],
+    [{"cycle": 2.5}, {"cycle": 2.5, "criterion": "reml"}, {"pins": [js.Pin(-0.05, 0.0)]}],
     ids=str,
 )
 def test_the_chosen_lam_is_that_of_dense_algebra(options):

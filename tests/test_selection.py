@@ -202,3 +202,12 @@ def test_the_searches_take_any_function(search):
     np.testing.assert_allclose(found.log_lam[:3], [-7.3, 0.2, 11], atol=1e-6)
     assert found.at_bound.tolist() == [False, False, False, True]
     assert found.converged.all()
+
+
+@pytest.mark.slow
+def test_chunks_choose_the_same_lam_wherever_the_first_sites_tie():
+    (x, y), rows = wiggle(30), np.arange(30)
+    for first in range(9):
+        data = np.where(rows == first + 1, x[first], x), np.where(rows < first, np.nan, y)
+        chunked = js.smooth(*data, method="parallel")
+        assert error(chunked, js.fit(*data).fitted) < 1e-8

@@ -127,7 +127,8 @@ def _launch(*operands: Array, loop: _Loop) -> list[Array]:
     scalars = laid_out(jnp.stack([a.astype(dtype) for a, is_array in pairs if not is_array]))
     arrays = [laid_out(a) for a, is_array in pairs if is_array]
     rows = [loop.carried] + [loop.length] * loop.outputs
-    results = [jax.ShapeDtypeStruct((count, blocks * _BLOCK), dtype) for count in rows]
+    like = partial(jax.ShapeDtypeStruct, manual_axis_type=jax.typeof(scalars).manual_axis_type)
+    results = [like((count, blocks * _BLOCK), dtype) for count in rows]
 
     if loop.interpret:
         body = partial(_kernel, loop, lambda: pallas.program_id(0), lambda ref: ref[...])

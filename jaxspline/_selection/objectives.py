@@ -106,15 +106,12 @@ def totals_at(criterion: str, series: Series, target: Array | None, log_lam: Arr
 def objective_of(
     criterion: str, series: Series, target: Array | None, space: SearchSpace | None = None
 ) -> Objective:
-    def in_one_sweep(log_lam: Array) -> Totals:
-        return scores.totals_in_one_sweep(criterion, series, series.system(log_lam))
-
     is_quick = series.plan.scores_in_one_sweep and criterion in ("gcv", "reml")
     return Objective(
         criterion,
         space or search_space(series),
         partial(totals_at, criterion, series, target),
         target,
-        in_one_sweep if is_quick else None,
+        scores.totals_in_one_sweep(criterion, series) if is_quick else None,
         series.plan.loops,
     )

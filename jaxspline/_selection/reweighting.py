@@ -27,6 +27,7 @@ from jaxspline._series.sites import is_scale, sort_sites
 from jaxspline._tangents import as_fixed_point, as_root
 
 MAX_STEPS = 500
+_ABOVE_INTERPOLATION = 2.0  # in log lam, from the foot of a search's range; df is then near 0.85 n
 _SCALE_CUTOFF = 1.547645  # makes the M-scale, which half the data can spoil, 1 for a unit normal
 
 
@@ -198,6 +199,12 @@ class _Problem:
             if log_lam is None and selection is not None:
                 objective, log_slope = self._objective(loss, state.fitted, own_scale)
                 found = objective.solve(selection.search, self.design.log_init)
+                # An interpolant would pass through the outliers, and leave no error to show them.
+                least = objective.space.range.core_lower + _ABOVE_INTERPOLATION
+                found = found._replace(
+                    log_lam=jnp.maximum(found.log_lam, least),
+                    at_bound=found.at_bound | (found.log_lam < least),
+                )
                 own_lam = found.log_lam + log_slope
                 found = found._replace(evaluations=found.evaluations + state.found.evaluations)
             fitted = self._refit(loss, state.fitted, own_scale, own_lam)

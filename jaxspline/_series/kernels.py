@@ -50,8 +50,6 @@ def values_at_sites(
     system = series.system(log_lam)
     values, found = plan.solver.values(system, series.y, output.nu)
     status = status_of(series, log_lam, values)
-    if max_gap is not None:
-        status = unless_failed(status, ~(max_gap > 0), Status.INVALID_INPUT)
 
     known = (status == Status.OK.value) & series.located
     if output.extrapolate == "nan" and design.cycle is None:
