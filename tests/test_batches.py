@@ -125,3 +125,18 @@ def test_every_leaf_of_a_spline_has_the_batch_axes():
     assert [float(one.gcv) for one in spline] == spline.gcv.tolist()
     with pytest.raises(IndexError):
         spline[0, 0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("degree", "count"), [(3, 32), (5, 1)])
+def test_slopes_have_gradients_in_a_tile_and_by_two_sweeps(batch, degree, count):
+    """The transpose of a linear map, applied to v, gives v . (the map) on any y."""
+    x, y = np.float32(batch[0][0]), np.float32(batch[1][:count])
+
+    def paired(y):
+        return jnp.vdot(
+            np.float32(batch[1][-count:]), js.smooth(x, y, lam=9.0, nu=1, degree=degree)
+        )
+
+    value, gradient = jax.jit(jax.value_and_grad(paired))(y)
+    assert np.vdot(gradient, y) == pytest.approx(float(value), rel=1e-4)

@@ -61,15 +61,17 @@ def _values_jvp(solver: Solver, nu: int, primals: Any, tangents: Any) -> Any:
         forces.append(_values(solver, RESIDUAL, system, y)[0] * total(reweighting))
     force = total(forces) if forces else jnp.zeros_like(y)
 
-    def solve(force: Array) -> Array:
+    def solve(solver: Solver, force: Array) -> Array:
         return solver.solve(system, force, max(nu, 0))[0]
 
     if solver.first_order and nu <= 0:
         # The system is symmetric, so the solve is its own transpose, and a gradient stores no
         # steps. JAX would need the matrix itself, here left out, only for a second derivative.
-        moved = lax.custom_linear_solve(lambda f: f, force, lambda _, b: solve(b), symmetric=True)
+        moved = lax.custom_linear_solve(
+            lambda f: f, force, lambda _, b: solve(solver, b), symmetric=True
+        )
     else:
-        moved = solve(force)
+        moved = solve(solver._replace(sweeps=solver.sweeps.transposable()), force)
     if nu == RESIDUAL:
         moved = dy - moved if moves(dy) else -moved
     result = _values(solver, nu, system, y)

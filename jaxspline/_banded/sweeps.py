@@ -5,7 +5,7 @@ once and substitutes back. `accumulate` sweeps once and stores nothing.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -48,6 +48,10 @@ class Sweeps:
 
     def over(self, system: System, force: Array, run: Pass) -> tuple[Any, Any]:
         return run(system.sites(force), *system.ends())
+
+    def transposable(self) -> "Sweeps":
+        """In plain operations, from which JAX can pick out those that are linear in the force."""
+        return replace(self, scan=lax.scan)
 
     def dependent_steps(self, sites: Array, n: int) -> Array:
         """How many steps, one after another, carry data across that many of the n sites."""
@@ -121,6 +125,9 @@ class Interleaved(Sweeps):
     """For a lone series: both sweeps share a loop, so that each hides the other's divisions."""
 
     elementwise: Callable[..., Any]  # wraps what is read at all the sites at once
+
+    def transposable(self) -> Sweeps:
+        return replace(self, elementwise=lambda function: function)
 
     def meet(self, system: System, force: Array, read: Callable[[Meeting], Any]) -> Any:
         stepper, sites = system.stepper(), system.sites(force)

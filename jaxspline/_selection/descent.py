@@ -111,7 +111,9 @@ def optimise(
 
     @value_at.defjvp
     def value_at_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-        value, slope = jnp.stack(with_slope(objective)(position(*primals))).astype(primals[0].dtype)
+        value, slope = jnp.stack(with_slope(objective)(position(*primals))[:2]).astype(
+            primals[0].dtype
+        )
         return value, slope * tangents[0]
 
     def step(descent: _Descent) -> _Descent:

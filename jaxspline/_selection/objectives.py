@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxspline._logs import floored_log
+from jaxspline._model import Selection
 from jaxspline._plan import Loops
 from jaxspline._selection import searches
 from jaxspline._selection.descent import with_slope
@@ -88,8 +89,9 @@ class Objective(NamedTuple):
 
 def evidence(series: Series) -> Series:
     """The rows that are to choose lam: a global search leaves out those that only repeat others."""
-    criterion, search, _ = series.plan.model.selection or ("df", None, False)
-    if search != "global" or criterion in ("df", "mse") or series.plan.model.leave_out:
+    model = series.plan.model
+    guarded = [Selection(name, "global", pooled=False) for name in ("gcv", "cv", "reml")]
+    if model.selection not in guarded or model.leave_out:
         return series
     return series.without(repeated_rows(series))
 
