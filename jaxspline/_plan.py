@@ -125,7 +125,7 @@ def plan_for(
         _reductions(in_vector_lanes, lanes),
         shortcuts=in_vector_lanes and can_share and count * n >= _WORTH_A_SHORTCUT,
         scores_in_one_sweep=one_sweep and not isinstance(sweeps, Interleaved),  # two are as fast
-        loops=_loops(on_cpu, task.work, lanes, n),
+        loops=_loops(on_cpu, task, lanes, n),
         rounding=1 if on_cpu or dtype == "float64" else _ACCELERATOR_ULPS,
     )
 
@@ -143,11 +143,17 @@ def check_method(method: str) -> None:
         )
 
 
-def _loops(on_cpu: bool, work: Work, lanes: int, n: int) -> Loops:
+def _loops(on_cpu: bool, task: Task, lanes: int, n: int) -> Loops:
     if not on_cpu:
         return Loops(map_grid=_side_by_side if lanes * n <= _ROOM_FOR_A_GRID else lax.map)
-    # In the loop of a lone search, a compound operation would slow the sweeps beside it by half.
-    return Loops() if work is Work.SEARCH and lanes == 1 and n > _SHORT else Loops(compound)
+    return Loops(compound) if lanes > 1 or _is_compound(task, n) else Loops()
+
+
+def _is_compound(task: Task, n: int) -> bool:
+    """For a lone series. It slows the sweeps of a search, whose derivative it slows to trace."""
+    if task.work is Work.SEARCH:
+        return n <= _SHORT and not task.derivatives
+    return n <= _FREE_PADDING
 
 
 def _side_by_side(function: Callable[[Any], Any], points: Any) -> Any:
@@ -208,8 +214,7 @@ def _sweeps(
         return Sweeps(lax.scan if shared and on_cpu else scan)  # a compound step shares nothing
     if _jax_0_10.IN_USE:
         return _jax_0_10.sweeps_for_one_series(model.order, n, may_chunk)
-    is_short = n <= (_SHORT if task.work is Work.SEARCH else _FREE_PADDING)
-    return Interleaved(elementwise=compound if is_short else computed_once)
+    return Interleaved(elementwise=compound if _is_compound(task, n) else computed_once)
 
 
 def padded_length(work: Work, count: int, n: int) -> int:

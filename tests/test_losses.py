@@ -58,15 +58,15 @@ def test_bisquare_shrugs_off_outliers_and_costs_little_without_them():
 def test_mostly_constant_data_get_that_constant(level):
     x = np.arange(30.0)
     for y in (np.full(30, level), np.where(x % 7 == 3, 9.0, level)):
-        np.testing.assert_allclose(js.smooth(x, y, loss="bisquare", degree=1), level, atol=1e-6)
+        np.testing.assert_allclose(js.smooth(x, y, loss="bisquare"), level, atol=1e-6)
 
 
 @pytest.mark.slow
 def test_a_spike_on_data_without_noise_is_removed():
     x = np.arange(30.0)
     for k in (0, 12):
-        values = js.smooth(x, np.sin(x / 4) + 50 * (x == k), loss="bisquare", degree=1)
-        assert error(values[1:], np.sin(x / 4)[1:]) < 0.1
+        values = js.smooth(x, np.sin(x / 4) + 50 * (x == k), loss="bisquare")
+        assert error(values, np.sin(x / 4)) < 0.02
 
 
 @pytest.mark.slow
@@ -86,7 +86,7 @@ def test_df_and_period_set_lam_before_the_reweighting():
 )
 def test_gradients_pass_through_the_scale_and_the_chosen_lam(make, number, is_stated):
     def loss(y, w, number, lam):
-        options = {"lam": lam} if is_stated else {}
+        options = {"lam": lam} if is_stated else {"degree": 1, "criterion": "reml"}
         y = jnp.where(np.isnan(Y), np.nan, y)
         return jnp.sum(js.smooth(X, y, weights=w, loss=make(number), **options) ** 3)
 

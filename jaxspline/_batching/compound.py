@@ -18,6 +18,8 @@ from jax.interpreters import ad, batching, mlir
 
 from jaxspline._tangents import restrict
 
+_MOST_ARRAYS = 150  # in and out; XLA's passes take time that grows steeply with their number
+
 _primitive = Primitive("compound")
 _primitive.multiple_results = True
 
@@ -33,14 +35,25 @@ def compound(function: Callable[..., Any], *, transposable: bool = True) -> Call
         types = jax.tree.unflatten(
             tree, [jax.ShapeDtypeStruct((), jnp.result_type(leaf)) for leaf in leaves]
         )
-        with jax.disable_jit():  # a call would keep an unused reduction alive, which crashes XLA
-            traced, results = jax.make_jaxpr(function, return_shape=True)(*types)
+        jaxpr, closed_over, results = trace_flat(function, *types)
         shape = jnp.broadcast_shapes(*map(jnp.shape, leaves))
-        operands = [jnp.broadcast_to(operand, shape) for operand in (*traced.consts, *leaves)]
-        found = _primitive.bind(*operands, jaxpr=traced.jaxpr, transposable=transposable)
+        operands = [jnp.broadcast_to(operand, shape) for operand in (*closed_over, *leaves)]
+        found = _primitive.bind(*operands, jaxpr=jaxpr, transposable=transposable)
         return jax.tree.unflatten(jax.tree.structure(results), found)
 
     return run
+
+
+def trace_flat(function: Callable[..., Any], *types: Any) -> tuple[Any, list[Array], Any]:
+    """A jaxpr from what it closes over and then its arguments; the former; its results' types."""
+    with jax.disable_jit():  # a call would keep an unused reduction alive, which crashes XLA
+        traced, results = jax.make_jaxpr(function, return_shape=True)(*types)
+        if not traced.consts:
+            return traced.jaxpr, [], results
+        # Traced again, or the jaxpr would hold on to those tracers.
+        flat = partial(jax.core.eval_jaxpr, traced.jaxpr)
+        jaxpr = jax.make_jaxpr(flat)(list(traced.consts), *jax.tree.leaves(types)).jaxpr
+    return jaxpr, list(traced.consts), results
 
 
 def as_it_is(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -60,21 +73,26 @@ def compound_scan(
     return lax.scan(compound(step, transposable=transposable), start, arrays, reverse=reverse)
 
 
-def _evaluate(jaxpr: Any, *values: Array) -> list[Array]:
-    count = len(jaxpr.constvars)
-    return jax.core.eval_jaxpr(jaxpr, values[:count], *values[count:])
+def evaluate(jaxpr: Any, *values: Array) -> list[Array]:
+    return jax.core.eval_jaxpr(jaxpr, (), *values)
 
 
-def _as_reduction(*operands: Array, jaxpr: Any, **_: Any) -> list[Array]:
+def _as_reduction(*operands: Array, jaxpr: Any, **params: Any) -> list[Array]:
     """Reduce two copies of the arguments, by a rule that keeps one and appends its results.
 
     The starting value is marked as blank, so any order of reduction gives the same. The marks are
     constants, so LLVM is left with one call of the function.
     """
+    count = 1 + len(operands)
+    if count + len(jaxpr.outvars) > _MOST_ARRAYS:
+        plain = partial(evaluate, jaxpr)
+        for _ in operands[0].shape:
+            plain = jax.vmap(plain)
+        return plain(*operands)
 
     def combine(first: Sequence[Array], second: Sequence[Array]) -> tuple[Array, ...]:
-        kept = [lax.select(second[0], second[i], first[i]) for i in range(1 + len(operands))]
-        return *kept, *_evaluate(jaxpr, *kept[1:])
+        kept = [lax.select(second[0], second[i], first[i]) for i in range(count)]
+        return *kept, *evaluate(jaxpr, *kept[1:])
 
     shape = (*operands[0].shape, 2)
     elements = (
@@ -85,7 +103,7 @@ def _as_reduction(*operands: Array, jaxpr: Any, **_: Any) -> list[Array]:
     blank = tuple(np.zeros((), element.dtype) for element in elements)
     # If any result went unused, StableHLO's search for its operands would take exponential time.
     reduced = lax.optimization_barrier(lax.reduce(elements, blank, combine, (len(shape) - 1,)))
-    return list(reduced[1 + len(operands) :])
+    return list(reduced[count:])
 
 
 @_primitive.def_abstract_eval
@@ -110,7 +128,7 @@ def _jvp(
     wanted = _reached(jaxpr, moving)
 
     def both(primals: Sequence[Array], changes: list[Array]) -> Any:
-        function = restrict(partial(_evaluate, jaxpr), primals, moving)
+        function = restrict(partial(evaluate, jaxpr), primals, moving)
         results, moved = jax.jvp(function, [primals[i] for i in moving], changes)
         return None if transposable else results, [moved[i] for i in wanted]
 
@@ -127,8 +145,7 @@ def _jvp(
 
 def _reached(jaxpr: Any, moving: Sequence[int]) -> list[int]:
     """The real results that depend on these operands."""
-    operands = [*jaxpr.constvars, *jaxpr.invars]
-    reached = {operands[i] for i in moving}
+    reached = {jaxpr.invars[i] for i in moving}
 
     def moves(variable: Any) -> bool:
         is_real = jnp.issubdtype(variable.aval.dtype, jnp.floating)
@@ -145,7 +162,7 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, jaxpr: Any, **_: Any) 
 
     def pull_back(fixed: list[Any], cotangents: list[Array]) -> Any:
         types = [jax.ShapeDtypeStruct((), operands[i].aval.dtype) for i in linear]
-        return jax.linear_transpose(restrict(partial(_evaluate, jaxpr), fixed, linear), *types)(
+        return jax.linear_transpose(restrict(partial(evaluate, jaxpr), fixed, linear), *types)(
             cotangents
         )
 

@@ -16,6 +16,7 @@ from jax import Array, lax
 from jax.extend.core import Literal, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
+from jaxspline._batching.compound import evaluate, trace_flat
 from jaxspline._tangents import restrict
 
 _BLOCK = 128  # threads in a block of Mosaic GPU
@@ -49,20 +50,19 @@ def fused_scan(
     interpret: bool,
 ) -> tuple[Any, Any]:
     """Every leaf of `start`, and every entry of `arrays`, is a scalar of one floating type."""
-    traced, results = jax.make_jaxpr(step, return_shape=True)(
-        start, jax.tree.map(lambda a: a[0], arrays)
-    )
+    jaxpr, constants, results = trace_flat(step, start, jax.tree.map(lambda a: a[0], arrays))
     carry, columns = jax.tree.leaves(start), jax.tree.leaves(arrays)
-    count, (outputs, tree) = len(carry) + len(columns), jax.tree.flatten(results)
+    (outputs, tree), carried, count = jax.tree.flatten(results), len(carry), len(constants)
 
     def flat(*values: Array) -> list[Array]:
-        return jax.core.eval_jaxpr(traced.jaxpr, values[count:], *values[:count])
+        closed_over, rest = values[carried : carried + count], values[carried + count :]
+        return evaluate(jaxpr, *closed_over, *values[:carried], *rest)
 
-    is_array = (False,) * len(carry) + (True,) * len(columns) + (False,) * len(traced.consts)
+    is_array = (False,) * (carried + count) + (True,) * len(columns)
     loop = _Loop(
-        flat, len(carry), is_array, len(outputs) - len(carry), len(columns[0]), reverse, interpret
+        flat, carried, is_array, len(outputs) - carried, len(columns[0]), reverse, interpret
     )
-    return jax.tree.unflatten(tree, _primitive.bind(*carry, *columns, *traced.consts, loop=loop))
+    return jax.tree.unflatten(tree, _primitive.bind(*carry, *constants, *columns, loop=loop))
 
 
 @_primitive.def_abstract_eval

@@ -59,9 +59,12 @@ class OnePass(Reductions):
 
     def summarise(self, terms: Callable[..., Terms], *arrays: Any) -> dict[str, Array]:
         found = terms(*arrays)
+        pairs = {
+            name: how.pair for name, (how, _) in found.items()
+        }  # JAX keeps what `combine` sees
 
         def combine(first: dict[str, Array], second: dict[str, Array]) -> dict[str, Array]:
-            return {name: how.pair(first[name], second[name]) for name, (how, _) in found.items()}
+            return {name: pair(first[name], second[name]) for name, pair in pairs.items()}
 
         starts = {name: np.array(how.start, term.dtype) for name, (how, term) in found.items()}
         return lax.reduce(

@@ -28,12 +28,14 @@ from jaxspline._tangents import as_fixed_point, as_root
 
 MAX_STEPS = 500
 _ABOVE_INTERPOLATION = 2.0  # in log lam, from the foot of a search's range; df is then near 0.85 n
+_OWN_ERROR = 0.05  # of the noise that the differences suggest; a few wild values hardly move that
 _SCALE_CUTOFF = 1.547645  # makes the M-scale, which half the data can spoil, 1 for a unit normal
 
 
 class _State(NamedTuple):
     fitted: Array
     log_scale: Array
+    is_least: Array  # the scale is at its floor
     found: Found  # for the pseudo-data, if lam is chosen
     steps: Array
     converged: Array
@@ -136,18 +138,26 @@ class _Problem:
         sizes = self.prior.plan.reductions.summarise(terms, self.root_weights, fitted, earlier)
         return sizes["moved"], 32 * self.prior.eps * sizes["size"]
 
-    def _log_typical_change(self) -> Array:
-        """From one y to the next, where they differ. A few wild values hardly move it."""
+    def _least_log_scale(self) -> Array:
+        """Errors far below the typical m-th difference of y are the spline's own, not noise.
 
-        def terms(change: Array) -> Terms:
-            counts = abs(change) > 0
-            logarithm = jnp.log(jnp.where(counts, abs(change), 1))
-            return {"count": (SUM, counts.astype(change.dtype)), "log": (SUM, logarithm)}
+        Where most differences vanish, the others are outliers, and the scale may fall much further.
+        """
+        prior, change = self.prior, self.y
+        for _ in range(prior.order):
+            change = change - prior.plan.reductions.latest(prior.observed, change, 0)
 
-        reductions = self.prior.plan.reductions
-        earlier = reductions.latest(self.prior.observed, self.y, jnp.nan)
-        sums = reductions.summarise(terms, self.root_weights * (self.y - earlier))
-        return sums["log"] / jnp.maximum(sums["count"], 1)
+        def terms(change: Array, counts: Array) -> list[Array]:
+            counts &= abs(change) > 0
+            return [counts.astype(change.dtype), jnp.log(abs(jnp.where(counts, change, 1)))]
+
+        follows = prior.observed & (jnp.cumsum(prior.observed, dtype=jnp.int32) > prior.order)
+        count, logs = prior.plan.reductions.add_up(terms, self.root_weights * change, follows)
+        share = _OWN_ERROR / math.sqrt(math.comb(2 * prior.order, prior.order))
+        is_varied = 2 * count > prior.count
+        return logs / jnp.maximum(count, 1) + jnp.where(
+            is_varied, math.log(share), math.log(prior.eps) / 2
+        )
 
     def minimise(
         self, loss: Loss, start: Array, scale: Array | None, log_lam: Array | None
@@ -162,8 +172,10 @@ class _Problem:
         def scale_and_lam(fitted: Array) -> tuple[Array, Array]:
             log_scale, root = end.log_scale, found.log_lam
             if scale is None and differentiated:
-                log_scale = as_root(
-                    lambda at: self._excess(self.errors(fitted), at), log_scale, 1e-3
+                moving = as_root(lambda at: self._excess(self.errors(fitted), at), log_scale, 1e-3)
+                floor = self._least_log_scale()
+                log_scale = jnp.where(
+                    end.is_least, log_scale + floor - lax.stop_gradient(floor), moving
                 )
             own_scale = jnp.exp(log_scale) if scale is None else scale
             if log_lam is not None:
@@ -185,14 +197,13 @@ class _Problem:
 
     def _iterate(self, loss: Loss, start: Array, scale: Any, log_lam: Any) -> _State:
         eps, selection = self.prior.eps, self.prior.plan.model.selection
-        log_change = self._log_typical_change() if scale is None else floored_log(scale)
+        floor = self._least_log_scale() if scale is None else floored_log(scale)
 
         def step(state: _State) -> _State:
             log_scale, found, is_least = state.log_scale, state.found, jnp.bool(False)
             if scale is None:
-                # If most errors vanish, so does the scale. It stops where it would mean nothing.
                 rounding = self._sizes(state.fitted, state.fitted)[1]
-                least = jnp.maximum(log_change + math.log(eps) / 2, floored_log(rounding))
+                least = jnp.maximum(floor, floored_log(rounding))
                 log_scale = self._find_scale(self.errors(state.fitted), log_scale, least)
                 is_least = log_scale <= least
             own_scale, own_lam = jnp.exp(log_scale) if scale is None else scale, log_lam
@@ -209,15 +220,15 @@ class _Problem:
                 found = found._replace(evaluations=found.evaluations + state.found.evaluations)
             fitted = self._refit(loss, state.fitted, own_scale, own_lam)
             moved, rounding = self._sizes(fitted, state.fitted)
-            allowed = own_scale * jnp.where(is_least, 1, math.sqrt(eps) / 4)
+            allowed = math.sqrt(eps) * own_scale * jnp.where(is_least, 64, 1 / 4)
             if isinstance(loss, Expectile) and log_lam is not None:
                 allowed = 0  # once no point changes sides, the curve stands still
-            return _State(fitted, log_scale, found, state.steps + 1, ~(moved > allowed + rounding))
+            return _State(
+                fitted, log_scale, is_least, found, state.steps + 1, ~(moved > allowed + rounding)
+            )
 
         no, zero = jnp.bool(False), jnp.int32(0)
-        first = _State(
-            start, log_change, Found(jnp.zeros_like(log_change), no, ~no, zero), zero, no
-        )
+        first = _State(start, floor, no, Found(jnp.zeros_like(floor), no, ~no, zero), zero, no)
         return lax.while_loop(lambda s: ~s.converged & (s.steps < MAX_STEPS), step, first)
 
     def _find_scale(self, errors: Array, guess: Array, least: Array) -> Array:

@@ -51,12 +51,11 @@ class _Form:
                 ),
                 fields[name],
             )
-        model = self._SCIPY.construct_fast(**fields)
-        vars(self).update(
-            getattr(model, "__dict__", {})
-        )  # where it keeps them depends on its version
-        for name, value in fields.items():
-            setattr(self, name, value)
+        # Whether SciPy keeps its fields in a dict or in slots depends on its version.
+        state: Any = object.__getstate__(self._SCIPY.construct_fast(**fields))
+        for attributes in state if isinstance(state, tuple) else [state]:
+            for name, value in (attributes or {}).items():
+                setattr(self, name, value)
 
     def __getattribute__(self, name: str) -> Any:
         held = object.__getattribute__(self, "__dict__").get("_held", ())
