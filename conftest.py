@@ -12,6 +12,6 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 4)
 
 
-def pytest_runtest_setup(item):
+def pytest_runtest_setup(item: pytest.Item) -> None:
     if item.get_closest_marker("slow") and time.time() > float(os.getenv("SLOW_TESTS_END", "inf")):
         pytest.skip("the time for slow tests is up; `make test-slow` runs them all")

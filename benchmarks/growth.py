@@ -12,8 +12,8 @@ import numpy as np
 import jaxspline as js
 from benchmarks.common import best_seconds_in_turn, cold_seconds, heading, noisy_sines, row
 
-LENGTHS = [10**k for k in range(3, 8)]
-COUNTS = [10**k for k in range(3, 7)]
+LENGTHS = [10**k for k in range(4, 7)]
+COUNTS = [10**k for k in range(3, 6)]
 
 stated = partial(js.smooth, lam=99.0)
 TASKS = {
@@ -30,7 +30,7 @@ def compile_for(task, arrays):
 
 def growth_row(name, task, inputs):
     """Nanoseconds a point, and the time over that of the size before."""
-    times = best_seconds_in_turn([partial(compile_for(task, a), *a) for a in inputs])
+    times = best_seconds_in_turn([partial(compile_for(task, a), *a) for a in inputs], 2, 0.1)
     costs = [1e9 * taken / y.size for taken, (_, y) in zip(times, inputs, strict=True)]
     steps = ["", *(f" ({after / before:.1f}x)" for before, after in pairwise(times))]
     cells = [f"{cost:,.{int(cost < 20)}f}{step}" for cost, step in zip(costs, steps, strict=True)]
@@ -56,12 +56,12 @@ def growth_in_series():
 
 def compile_seconds(task, n):
     shapes = [jax.ShapeDtypeStruct((n,), np.float64)] * 2
-    return min(cold_seconds(partial(compile_for, task, shapes)) for _ in range(3))
+    return cold_seconds(partial(compile_for, task, shapes))
 
 
 def compile_times():
     heading("seconds to compile `smooth`", *(f"{n:,}" for n in LENGTHS))
-    for method in ("sequential", "parallel", "auto"):
+    for method in ("sequential", "parallel"):
         task = partial(stated, method=method)
         row(f'`"{method}"`', *(f"{compile_seconds(task, n):.1f}" for n in LENGTHS))
 

@@ -114,6 +114,5 @@ def test_with_division_off_by_2_ulp_a_chunked_fit_is_accurate_or_flagged(monkeyp
     for period, truth in zip(periods, truths, strict=True):
         spline = fit(x, y, np.float32(period))
         flagged.append(bool(spline.status == js.Status.IMPRECISE))
-        print(period, spline.status, error(spline.fitted[: n // 2], truth[: n // 2]))
         assert flagged[-1] or error(spline.fitted[: n // 2], truth[: n // 2]) < 2e-4
     assert not any(flagged[:2])

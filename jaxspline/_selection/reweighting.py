@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxspline._batching.reductions import MOST, SUM, Terms
+from jaxspline._batching.reductions import MOST, Terms
 from jaxspline._logs import floored_log, safe_sqrt
 from jaxspline._losses import Bisquare, Expectile, Huber, Loss
 from jaxspline._model import Design

@@ -35,7 +35,9 @@ def is_doubtful(series: Series, system: System, found: Diagnostics | None) -> Ar
     """Whether rounding has cost the fit its precision."""
     # On an even grid, rounding drifts in step over the sites being averaged.
     averaged = 3 * jnp.exp(-series.log_spacing) / system.per_unit
-    run = series.plan.sweeps.dependent_steps(jnp.minimum(averaged, series.count), len(series.x))
+    run = series.plan.sweeps.dependent_steps(
+        jnp.minimum(averaged, series.count / series.order), len(series.x)
+    )
     drifts = series.plan.rounding * series.eps * run > _MOST_DRIFT
     return (
         drifts
