@@ -6,6 +6,7 @@ times. The exit status says whether each is within its bound.
 
 import os
 import re
+import subprocess
 import sys
 from functools import cache, partial
 
@@ -99,8 +100,8 @@ def count_launches(hlo):
     return of("")
 
 
-def compiled_for(device, function, shapes, method, dtype="float32"):
-    types = [jax.ShapeDtypeStruct(shape, dtype, sharding=device) for shape in shapes]
+def compiled_for(device, function, shapes, method):
+    types = [jax.ShapeDtypeStruct(shape, "float32", sharding=device) for shape in shapes]
     return jax.jit(partial(function, method=method)).lower(*types).compile()
 
 
@@ -120,17 +121,23 @@ def main():
             is_over |= too_much
             cells += [f"{launches:,}" + " OVER" * too_much, f"{scratch:.1f}"]
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
-    with jax.enable_x64(True):
-        compiled_for(
-            absent_device("H100"),
-            partial(js.smooth, criterion="reml"),
-            [(100,), (1024, 100)],
-            "fused",
-            "float64",
-        )
-    print("\nA fused search in float64 also compiles for an H100.")
-    return int(is_over)
+    print()
+    return int(sum(map(spilled_bytes, DEVICES)) > 0 or is_over)
+
+
+def spilled_bytes(name):
+    """Of the fused cubic kernels. Mosaic keeps to one device in a process, so each gets its own."""
+    command = [sys.executable, "-m", "benchmarks.gpu_counts", name]
+    settings = os.environ | {"MOSAIC_GPU_DUMP_PTXAS": "1"}
+    done = subprocess.run(command, env=settings, capture_output=True, text=True, check=True)
+    report = done.stdout + done.stderr
+    registers = max(map(int, re.findall(r"Used (\d+) registers", report)))
+    spilled = sum(map(int, re.findall(r"(\d+) bytes spill stores", report)))
+    print(f"{name}: at most {registers} registers, and {spilled} bytes spilled", flush=True)
+    return spilled
 
 
 if __name__ == "__main__":
-    sys.exit(main())
+    if len(sys.argv) == 1:
+        sys.exit(main())
+    compiled_for(absent_device(sys.argv[1]), js.smooth, [(200,), (128, 200)], "fused")

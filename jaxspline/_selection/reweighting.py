@@ -27,6 +27,7 @@ from jaxspline._series.sites import is_scale, sort_sites
 from jaxspline._tangents import as_fixed_point, as_root
 
 MAX_STEPS = 500
+_PATIENCE = 100  # steps
 _ABOVE_INTERPOLATION = 2.0  # in log lam, from the foot of a search's range; df is then near 0.85 n
 _OWN_ERROR = 0.05  # of the noise that the differences suggest; a few wild values hardly move that
 _SCALE_CUTOFF = 1.547645  # makes the M-scale, which half the data can spoil, 1 for a unit normal
@@ -212,9 +213,12 @@ class _Problem:
                 found = objective.solve(selection.search, self.design.log_init)
                 # An interpolant would pass through the outliers, and leave no error to show them.
                 least = objective.space.range.core_lower + _ABOVE_INTERPOLATION
+                # A lam that still swings between two minima settles on the smoother.
+                is_late = state.steps > _PATIENCE
+                least = jnp.where(is_late, jnp.maximum(least, state.found.log_lam), least)
                 found = found._replace(
                     log_lam=jnp.maximum(found.log_lam, least),
-                    at_bound=found.at_bound | (found.log_lam < least),
+                    at_bound=found.at_bound | (found.log_lam < least - 1e-3),
                 )
                 own_lam = found.log_lam + log_slope
                 found = found._replace(evaluations=found.evaluations + state.found.evaluations)

@@ -76,7 +76,7 @@ def smooth_axis(
     )
     if stated.size != 1:
         raise ValueError(f"smooth must be one number for an axis, not of shape {stated.shape}")
-    is_near = (abs(stated - 0.5) > 0.5) & (abs(stated - 0.5) <= 0.5 + _ROUNDING)
+    is_near = ((stated < 0) | (stated > 1)) & (abs(stated - 0.5) <= 0.5 + _ROUNDING)
     stated = namespace(stated).where(is_near, abs(stated.round()), stated).reshape(())
     refuse(stated, lambda p: (p < 0) | (p > 1), "smooth must lie in [0, 1]")
     breaks = namespace(x).sort(x) if is_traced(x) else np.unique(x[~np.isnan(x)])
