@@ -146,14 +146,16 @@ def check_method(method: str) -> None:
 def _loops(on_cpu: bool, task: Task, lanes: int, n: int) -> Loops:
     if not on_cpu:
         return Loops(map_grid=_side_by_side if lanes * n <= _ROOM_FOR_A_GRID else lax.map)
-    return Loops(compound) if lanes > 1 or _is_compound(task, n) else Loops()
+    return Loops(compound) if _is_compound(task, lanes, n) else Loops()
 
 
-def _is_compound(task: Task, n: int) -> bool:
-    """For a lone series. It slows the sweeps of a search, whose derivative it slows to trace."""
+def _is_compound(task: Task, lanes: int, n: int) -> bool:
+    """It speeds the sweeps of a tile, but slows those of a lone search."""
+    if task.derivatives > 1:  # each derivative doubles its arrays, until it compiles for minutes
+        return False
     if task.work is Work.SEARCH:
-        return n <= _SHORT and not task.derivatives
-    return n <= _FREE_PADDING
+        return lanes > 1 or (n <= _SHORT and not task.derivatives)
+    return lanes > 1 or n <= _FREE_PADDING
 
 
 def _side_by_side(function: Callable[[Any], Any], points: Any) -> Any:
@@ -197,7 +199,7 @@ def _sweeps(
     scan: Any = lax.scan
     if fused:
         scan = partial(fused_scan, interpret=platform != "cuda")
-    elif on_cpu and not _jax_0_10.IN_USE:  # in lanes it is also faster; for one series, slower
+    elif on_cpu and not _jax_0_10.IN_USE and _is_compound(task, _LANES, n):  # chunks are lanes too
         scan = partial(compound_scan, transposable=task.derivatives > 0)
 
     can_chunk = not (model.is_constrained or task.moves_sites)
@@ -214,7 +216,7 @@ def _sweeps(
         return Sweeps(lax.scan if shared and on_cpu else scan)  # a compound step shares nothing
     if _jax_0_10.IN_USE:
         return _jax_0_10.sweeps_for_one_series(model.order, n, may_chunk)
-    return Interleaved(elementwise=compound if _is_compound(task, n) else computed_once)
+    return Interleaved(elementwise=compound if _is_compound(task, 1, n) else computed_once)
 
 
 def padded_length(work: Work, count: int, n: int) -> int:

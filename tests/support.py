@@ -1,5 +1,6 @@
 """Data and measures that the tests share. New shapes cost a compilation, so there are few."""
 
+import functools
 import json
 import subprocess
 import sys
@@ -49,9 +50,14 @@ def slope_along(function, point, direction, step=1e-6):
     return (np.asarray(ahead) - np.asarray(behind)) / (2 * step)
 
 
+@functools.cache
+def _with_gradient(function, count):
+    return jax.jit(jax.value_and_grad(function, range(count)))
+
+
 def check_gradient(function, *point, tolerance=1e-5, step=1e-6):
     """The gradient of a scalar in each argument, against differences in a random direction."""
-    both, rng = jax.jit(jax.value_and_grad(function, range(len(point)))), np.random.default_rng(0)
+    both, rng = _with_gradient(function, len(point)), np.random.default_rng(0)
     for k, gradient in enumerate(both(*point)[1]):
         direction = [(j == k) * rng.normal(size=np.shape(a)) for j, a in enumerate(point)]
         expected = slope_along(lambda *moved: both(*moved)[0], point, direction, step)

@@ -91,7 +91,9 @@ def test_gradients_pass_through_the_scale_and_the_chosen_lam(make, number, is_st
         y = jnp.where(np.isnan(Y), np.nan, y)
         return jnp.sum(js.smooth(X, y, weights=w, loss=make(number), **options) ** 3)
 
-    check_gradient(loss, np.nan_to_num(SPIKED), W, number, 2.0, step=1e-4, tolerance=2e-4)
+    # A chosen lam ends at its floor on the first, and well inside its range on the second.
+    for y in (SPIKED, SPIKED + 0.6 * np.random.default_rng(1).normal(size=30))[: 2 - is_stated]:
+        check_gradient(loss, np.nan_to_num(y), W, number, 2.0, step=1e-4, tolerance=2e-4)
 
 
 def test_bad_numbers_raise_or_give_a_status():

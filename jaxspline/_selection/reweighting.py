@@ -160,6 +160,13 @@ class _Problem:
             is_varied, math.log(share), math.log(prior.eps) / 2
         )
 
+    def _log_typical_lam(self) -> Array:
+        """Up to a constant, the least that may be chosen. It moves with x and the weights."""
+        steps = self.prior.steps
+        logs = jnp.log(jnp.where(steps > 0, steps, 1))
+        log_gap = logs.sum() / jnp.maximum(jnp.sum(steps > 0, dtype=steps.dtype), 1)
+        return self.prior.log_lam_at(log_gap, floored_log(self.weights.sum()))
+
     def minimise(
         self, loss: Loss, start: Array, scale: Array | None, log_lam: Array | None
     ) -> tuple[Array, Array, Found]:
@@ -169,6 +176,7 @@ class _Problem:
         end = fixed._iterate(*lax.stop_gradient((loss, start, scale, log_lam)))
         found = end.found._replace(converged=end.converged & end.found.converged)
         differentiated = self.prior.plan.task.derivatives > 0
+        least_lam = self._log_typical_lam()
 
         def scale_and_lam(fitted: Array) -> tuple[Array, Array]:
             log_scale, root = end.log_scale, found.log_lam
@@ -185,7 +193,10 @@ class _Problem:
             if differentiated:
                 interior = jnp.isfinite(root) & ~found.at_bound
                 at = jnp.where(interior, root, objective.space.range.start)
-                root = jnp.where(interior, as_root(objective.condition, at, self.prior.eps), root)
+                at_floor = root + least_lam - lax.stop_gradient(least_lam)
+                root = jnp.where(
+                    interior, as_root(objective.condition, at, self.prior.eps), at_floor
+                )
             return own_scale, root + log_slope
 
         fitted = end.fitted
