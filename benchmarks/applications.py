@@ -80,7 +80,7 @@ def main():
         calls, points = zip(ours, theirs, strict=True)
         jax.block_until_ready([call() for call in calls])
         costs = 1e9 * np.array(best_seconds_in_turn(calls)) / points
-        row(name, f"{costs[0]:,.0f}", other, f"{costs[1]:,.0f}", f"{costs[1] / costs[0]:.2g}")
+        row(name, f"{costs[0]:,.0f}", other, f"{costs[1]:,.0f}", f"{costs[1] / costs[0]:.3g}")
 
 
 if __name__ == "__main__":
