@@ -1,4 +1,4 @@
-"""Sorting by x, paid for only when x is out of order."""
+"""Sorting by x. The sort itself runs only when x is out of order."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -29,7 +29,6 @@ def is_shuffled(x: Any) -> Any:
 class Ordering(NamedTuple):
     """A permutation that sorts x. `Ordering()` stands for x that is known to be sorted."""
 
-    shuffled: Array | None = None
     indices: Any = None
     ranks: Any = None
 
@@ -42,7 +41,7 @@ class Ordering(NamedTuple):
             return indices, positions.at[indices].set(positions, unique_indices=True)
 
         shuffled = in_any_lane(is_shuffled(x))
-        return cls(shuffled, *lax.cond(shuffled, sort, lambda: (positions, positions)))
+        return cls(*lax.cond(shuffled, sort, lambda: (positions, positions)))
 
     def sort(self, arrays: Any) -> Any:
         return self._permute(arrays, self.indices, self.ranks)
@@ -51,7 +50,7 @@ class Ordering(NamedTuple):
         return self._permute(arrays, self.ranks, self.indices)
 
     def _permute(self, arrays: Any, indices: Array, inverse: Array) -> Any:
-        if self.shuffled is None:
+        if indices is None:
             return arrays
 
         def permute(array: Array) -> Array:
@@ -65,7 +64,7 @@ class Ordering(NamedTuple):
                 transpose_solve=lambda _, values: _gather(inverse, values),
             )
 
-        return lax.cond(self.shuffled, lambda: jax.tree.map(permute, arrays), lambda: arrays)
+        return jax.tree.map(permute, arrays)
 
 
 def _gather(indices: Array, array: Array) -> Array:

@@ -17,9 +17,18 @@ _MOST_DRIFT = 2e-3  # of the bound below; errors reach about a tenth of it
 
 def status_of(series: Series, log_lam: Array, result: Array) -> Array:
     """If this is not OK, there is no curve."""
+    return unless_failed(
+        status_before_solving(series, log_lam), overflows(result), Status.IMPRECISE
+    )
+
+
+def overflows(result: Array) -> Array:
+    return ~jnp.isfinite(result[0] + result[-1])  # the sweeps carry an overflow to the ends
+
+
+def status_before_solving(series: Series, log_lam: Array) -> Array:
     # A lam too small to represent was raised, which is harmless only if both interpolate.
     failed = (log_lam < series.log_lam_representable()) & ~series.can_interpolate()
-    failed |= ~jnp.isfinite(result[0] + result[-1])  # the sweeps carry an overflow to the ends
     status = jnp.where(failed, Status.IMPRECISE.value, Status.OK.value)
     status = jnp.where(series.enough, status, Status.TOO_FEW_POINTS.value)
     valid = series.valid & ~jnp.isnan(log_lam)

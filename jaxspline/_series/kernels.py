@@ -14,7 +14,13 @@ from jaxspline._logs import exp_of
 from jaxspline._model import Design
 from jaxspline._plan import Plan
 from jaxspline._series import period, scores
-from jaxspline._series.checks import is_doubtful, status_of, unless_failed
+from jaxspline._series.checks import (
+    is_doubtful,
+    overflows,
+    status_before_solving,
+    status_of,
+    unless_failed,
+)
 from jaxspline._series.series import Series
 from jaxspline._series.sites import sort_sites
 from jaxspline._series.statistics import Statistics, mean_loss, statistics_of
@@ -49,7 +55,7 @@ def values_at_sites(
     log_lam, at_bound = stated_log_lam(series, design)
     system = series.system(log_lam)
     values, found = plan.solver.values(system, series.y, output.nu)
-    status = status_of(series, log_lam, values)
+    status, overflowed = status_before_solving(series, log_lam), overflows(values)
 
     known = (status == Status.OK.value) & series.located
     if output.extrapolate == "nan" and design.cycle is None:
@@ -58,8 +64,12 @@ def values_at_sites(
         known &= ~in_long_gap(plan, series.knots(), series.observed, series.sites.cycle, max_gap)
     values = per_unit(series.scale * jnp.where(known, values, 0), 1 / system.per_unit, output.nu)
     values = jnp.where(known, values if output.nu else level + (series.centre + values), jnp.nan)
+    # Added, since a mask that rested on the values would make a gradient solve for them again.
+    values += jnp.where(overflowed, values.dtype.type(jnp.nan), 0)
 
-    status = unless_failed(status, is_doubtful(series, system, found), Status.IMPRECISE)
+    status = unless_failed(
+        status, overflowed | is_doubtful(series, system, found), Status.IMPRECISE
+    )
     status = unless_failed(status, at_bound, Status.AT_BOUND)
     if new_points is None:
         return series.sites.restore(values, len(y)), status
