@@ -25,9 +25,7 @@ _LANES = 32  # fewer are unrolled by LLVM instead of vectorised, and many more l
 _LARGE_TILE = 2**16  # points; the scratch space of such a tile must be small beside the batch
 _LONGEST_IN_LANES = {"float32": 2**15, "float64": 2**13}  # beyond, cache misses spend the gain
 _WORTH_A_SHORTCUT = 2**14  # points; a shortcut compiles a second copy of the kernel
-_SHORT = (
-    520  # points; a lone series then sweeps in a fraction of a call, so it is built to compile fast
-)
+_SHORT = 520  # points; a lone series then sweeps in a fraction of a call, so compiling counts most
 _CHUNKS_AT_ONCE = 72  # enough to vectorise, and no power of 2, to spare the cache sets
 
 # An accelerator pays for each step of a loop, whatever its width.
@@ -47,9 +45,8 @@ _ACCELERATOR_ULPS = 4  # its float32 division is off by up to 2 ulp, where a CPU
 
 # A plain call.
 _MOST_PADDED = 2**20  # points; more would cost as much to copy as a compilation saves
-_MOST_PADDED_TO_READ = (
-    2**15
-)  # the same where there is no sweep, which compiles in a tenth of the time
+_MOST_PADDED_TO_READ = 2**15  # the same with no sweep, which compiles in a tenth of the time
+_MOST_PADDING_TO_POOL = 16  # times the rows; pooling needs all of a table's groups in one batch
 _FREE_PADDING = 2**12  # points; sweeping them once costs about what a call does anyway
 _SWEEPS_IN_A_SEARCH = 16
 _FREQUENT = 64  # calls; `device_put` takes six times as long as a compiled copy, which takes 20 ms
@@ -244,6 +241,10 @@ def gains_by_sharing(count: int, n: int) -> bool:
 def length_classes(lengths: np.ndarray) -> np.ndarray:
     """Series of one class share a batch. Each class compiles, so they are 4 times apart."""
     return np.ceil(np.log2(np.maximum(lengths, 16)) / 2).astype(int)
+
+
+def fit_in_one_batch(groups: int, longest: int, rows: int) -> bool:
+    return groups * longest <= _MOST_PADDING_TO_POOL * rows
 
 
 def repays_compiling(calls: int, points: int) -> bool:

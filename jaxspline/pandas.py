@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxspline._extras import require
+from jaxspline._inputs.alignment import covers
 from jaxspline._inputs.arrays import as_array
 from jaxspline._labelled import common
 from jaxspline._labelled.groups import run_groups
@@ -212,7 +213,7 @@ def _aligned(value: Any, axes: list[Any], name: str) -> Any:
         raise ValueError(f"{name} has labelled axes that the data do not have")
     for axis, (have, want) in enumerate(zip(value.axes, axes, strict=True)):
         if not have.equals(want):
-            if not (have.is_unique and want.isin(have).all()):
+            if not covers(have, want):
                 raise ValueError(f"the labels of {name} must cover those of the data, each once")
             value = value.reindex(want, axis=axis)
     return value

@@ -25,10 +25,15 @@ def aligned(value: Any, data: Any, name: str, axis: int, along_sites: bool = Tru
     return value
 
 
+def covers(have: Any, want: Any) -> bool:
+    """Whether the pandas index `have` holds each label of `want`, and none twice."""
+    return have.is_unique and want.isin(have).all()
+
+
 def _must_move(have: Any, want: Any, name: str) -> bool:
     if have.equals(want) or len(have) != len(want):
         return False
-    if have.is_unique and want.is_unique and want.isin(have).all():
+    if want.is_unique and covers(have, want):
         return True
     warn(f"the labels of {name} are not those of the data, so they are matched by position")
     return False

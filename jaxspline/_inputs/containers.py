@@ -21,8 +21,8 @@ def to_numpy(value: Any, masked: float) -> np.ndarray:
     array, mask = _unwrapped(value)
     if array.dtype == object:
         array = _from_objects(array)
-    for fill in fill_values(value):
-        mask = mask | (array == (array.dtype.type(fill) if array.dtype.kind == "f" else fill))
+    for fill in fill_values(value, array.dtype):
+        mask = mask | (array == fill)
     if np.any(mask) and array.dtype.kind not in "SUT":
         blank = np.array("NaT", array.dtype) if array.dtype.kind in "mM" else masked
         array = np.where(mask, blank, array)
@@ -51,13 +51,14 @@ def is_fill_attribute(name: Any) -> bool:
     return str(name).lower().replace("_", "") in FILL_ATTRIBUTES
 
 
-def fill_values(value: Any) -> list[Any]:
-    """The numbers that the value's attributes declare to mean "missing"."""
+def fill_values(value: Any, dtype: np.dtype) -> list[Any]:
+    """The numbers that the value's attributes declare to mean "missing", rounded as it is."""
     attributes = getattr(value, "attrs", None)
     if not isinstance(attributes, Mapping):
         return []
     declared = [np.ravel(fill) for name, fill in attributes.items() if is_fill_attribute(name)]
-    return [fill for fills in declared for fill in fills if isinstance(fill, numbers.Real)]
+    fills = [fill for group in declared for fill in group if isinstance(fill, numbers.Real)]
+    return [dtype.type(fill) for fill in fills] if dtype.kind == "f" else fills
 
 
 def _quantity(value: Any) -> Any:

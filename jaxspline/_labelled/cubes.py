@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxspline._extras import require
 from jaxspline._inputs import arrays
+from jaxspline._inputs.alignment import covers
 from jaxspline._inputs.containers import fill_values
 from jaxspline._inputs.units import Units
 from jaxspline._labelled import common
@@ -180,17 +181,15 @@ def _following_dims(value: np.ndarray, name: str, data: Any, dim: Hashable) -> A
 
 
 def _unfilled(array: Any, blank: float) -> Any:
-    for fill in fill_values(array):
-        array = array.where(
-            array != (array.dtype.type(fill) if array.dtype.kind == "f" else fill), blank
-        )
+    for fill in fill_values(array, array.dtype):
+        array = array.where(array != fill, blank)
     return array
 
 
 def _in_order_of(value: Any, data: Any) -> Any:
     for name in value.indexes.keys() & data.indexes.keys() & {*value.dims}:
         have, want = value.indexes[name], data.indexes[name]
-        if not have.equals(want) and have.is_unique and want.isin(have).all():
+        if not have.equals(want) and covers(have, want):
             value = value.reindex({name: want})
     return value
 

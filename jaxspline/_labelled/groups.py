@@ -9,8 +9,6 @@ from jaxspline import _plan
 from jaxspline._inputs.units import Units
 from jaxspline._labelled import common
 
-_MOST_PADDING = 16  # times the rows; pooling needs all the groups in one batch
-
 
 def run_groups(
     whole_fit: bool,
@@ -67,7 +65,7 @@ def _batches(
     order = np.lexsort((x, group))[np.count_nonzero(group < 0) :]
     lengths = np.bincount(group[order], minlength=count)
     starts, classes = np.cumsum(lengths) - lengths, _plan.length_classes(lengths) * (not as_one)
-    if as_one and count * lengths.max(initial=0) > _MOST_PADDING * len(group):
+    if as_one and not _plan.fit_in_one_batch(count, lengths.max(initial=0), len(group)):
         raise ValueError("pooled=True needs the groups of by to be of about one length")
     for label in np.unique(classes):
         members = np.flatnonzero(classes == label)

@@ -5,7 +5,7 @@ pull on the curve: f + psi(r) / mean(psi'), after Oh, Nychka and Lee. So no outl
 """
 
 import math
-from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -17,10 +17,10 @@ from jaxspline._logs import floored_log, safe_sqrt
 from jaxspline._losses import Bisquare, Expectile, Huber, Loss
 from jaxspline._model import Design
 from jaxspline._plan import Plan
+from jaxspline._selection import robust_scale
 from jaxspline._selection.choose import checked_target
 from jaxspline._selection.objectives import Objective, evidence, objective_of
-from jaxspline._selection.searches import Found, find_root
-from jaxspline._selection.stages import Range
+from jaxspline._selection.searches import Found
 from jaxspline._series.kernels import stated_log_lam
 from jaxspline._series.series import Series
 from jaxspline._series.sites import is_scale, sort_sites
@@ -29,8 +29,6 @@ from jaxspline._tangents import as_fixed_point, as_root
 MAX_STEPS = 500
 _PATIENCE = 100  # steps
 _ABOVE_INTERPOLATION = 2.0  # in log lam, from the foot of a search's range; df is then near 0.85 n
-_OWN_ERROR = 0.05  # of the noise that the differences suggest; a few wild values hardly move that
-_SCALE_CUTOFF = 1.547645  # makes the M-scale, which half the data can spoil, 1 for a unit normal
 
 
 class _State(NamedTuple):
@@ -91,24 +89,10 @@ class _Problem:
             self.prior.plan, self.prior.sites._replace(weights=weights, y=y, missing=None)
         )
 
-    def _mean(self, function: Callable[[Array], Array], errors: Array) -> Array:
-        def terms(error: Array, observed: Array) -> list[Array]:
-            return [jnp.where(observed, function(error), 0)]
-
-        (total,) = self.prior.plan.reductions.add_up(terms, errors, self.prior.observed)
-        return total / jnp.maximum(self.prior.count, 1)
-
     def _refit(self, loss: Loss, fitted: Array, scale: Array, log_lam: Array) -> Array:
         series = self._series(self.weights * loss._factor(self.errors(fitted), scale), self.y)
         values, _ = series.plan.solver.values(series.system(log_lam), series.y)
         return jnp.where(self.prior.observed, series.centre + series.scale * values, 0)
-
-    def _excess(self, errors: Array, log_scale: Array) -> Array:
-        """Rises through 0 at the M-scale: where the mean bisquare loss is half its most."""
-        limit = _SCALE_CUTOFF * jnp.exp(log_scale)
-        return (
-            self._mean(lambda e: (1 - (jnp.clip(e, -limit, limit) / limit) ** 2) ** 3, errors) - 0.5
-        )
 
     def _objective(self, loss: Loss, fitted: Array, scale: Array) -> tuple[Objective, Array]:
         """On the pseudo-data, and the log of mean(psi'), which turns their lam into the loss's."""
@@ -122,7 +106,7 @@ class _Problem:
             )
             return (above - below) / (2 * width)
 
-        mean_slope = jnp.maximum(self._mean(slope, errors), 1e-3)
+        mean_slope = jnp.maximum(self.prior.mean(slope, errors), 1e-3)
         pseudo = fitted + loss._factor(errors, scale) * (self.y - fitted) / mean_slope
         series = evidence(self._series(self.weights, pseudo))
         return objective_of(selection.criterion, series, self.design.target), jnp.log(mean_slope)
@@ -140,25 +124,7 @@ class _Problem:
         return sizes["moved"], 32 * self.prior.eps * sizes["size"]
 
     def _least_log_scale(self) -> Array:
-        """Errors far below the typical m-th difference of y are the spline's own, not noise.
-
-        Where most differences vanish, the others are outliers, and the scale may fall much further.
-        """
-        prior, change = self.prior, self.y
-        for _ in range(prior.order):
-            change = change - prior.plan.reductions.latest(prior.observed, change, 0)
-
-        def terms(change: Array, counts: Array) -> list[Array]:
-            counts &= abs(change) > 0
-            return [counts.astype(change.dtype), jnp.log(abs(jnp.where(counts, change, 1)))]
-
-        follows = prior.observed & (jnp.cumsum(prior.observed, dtype=jnp.int32) > prior.order)
-        count, logs = prior.plan.reductions.add_up(terms, self.root_weights * change, follows)
-        share = _OWN_ERROR / math.sqrt(math.comb(2 * prior.order, prior.order))
-        is_varied = 2 * count > prior.count
-        return logs / jnp.maximum(count, 1) + jnp.where(
-            is_varied, math.log(share), math.log(prior.eps) / 2
-        )
+        return robust_scale.floor(self.prior, self.y, self.root_weights)
 
     def _log_typical_lam(self) -> Array:
         """Up to a constant, the least that may be chosen. It moves with x and the weights."""
@@ -181,8 +147,8 @@ class _Problem:
         def scale_and_lam(fitted: Array) -> tuple[Array, Array]:
             log_scale, root = end.log_scale, found.log_lam
             if scale is None and differentiated:
-                moving = as_root(lambda at: self._excess(self.errors(fitted), at), log_scale, 1e-3)
-                floor = self._least_log_scale()
+                excess = partial(robust_scale.excess, self.prior, self.errors(fitted))
+                moving, floor = as_root(excess, log_scale, 1e-3), self._least_log_scale()
                 log_scale = jnp.where(
                     end.is_least, log_scale + floor - lax.stop_gradient(floor), moving
                 )
@@ -216,7 +182,9 @@ class _Problem:
             if scale is None:
                 rounding = self._sizes(state.fitted, state.fitted)[1]
                 least = jnp.maximum(floor, floored_log(rounding))
-                log_scale = self._find_scale(self.errors(state.fitted), log_scale, least)
+                log_scale = robust_scale.find(
+                    self.prior, self.errors(state.fitted), log_scale, least
+                )
                 is_least = log_scale <= least
             own_scale, own_lam = jnp.exp(log_scale) if scale is None else scale, log_lam
             if log_lam is None and selection is not None:
@@ -245,13 +213,3 @@ class _Problem:
         no, zero = jnp.bool(False), jnp.int32(0)
         first = _State(start, floor, no, Found(jnp.zeros_like(floor), no, ~no, zero), zero, no)
         return lax.while_loop(lambda s: ~s.converged & (s.steps < MAX_STEPS), step, first)
-
-    def _find_scale(self, errors: Array, guess: Array, least: Array) -> Array:
-        most, unused = (
-            jnp.full_like(guess, math.log(jnp.finfo(guess.dtype).max) - 2),
-            jnp.zeros_like(guess),
-        )
-        range_ = Range(
-            least, most, least, most, jnp.maximum(guess, least), unused + 0.5, *[unused] * 3
-        )
-        return find_root(lambda at: self._excess(errors, at), range_, self.prior.plan.loops).log_lam

@@ -6,6 +6,7 @@ Smoothness travels as log lam, in the caller's units, where lam itself could ove
 
 import copy
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -151,6 +152,15 @@ class Series:
             self.count - self.plan.reductions.add_up(lambda a: [a.astype(self.x.dtype)], rows)[0]
         )
         return fewer
+
+    def mean(self, function: Callable[[Array], Array], values: Array) -> Array:
+        """Of `function(values)` over the observed points, unweighted."""
+
+        def terms(value: Array, observed: Array) -> list[Array]:
+            return [jnp.where(observed, function(value), 0)]
+
+        (total,) = self.plan.reductions.add_up(terms, values, self.observed)
+        return total / jnp.maximum(self.count, 1)
 
     @property
     def force(self) -> Array:

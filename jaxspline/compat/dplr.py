@@ -3,7 +3,6 @@
 A spline "of nyrs years" keeps the share `f` of the amplitude of a wave whose period is `nyrs`.
 """
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +11,16 @@ from numpy.typing import ArrayLike
 import jaxspline as js
 from jaxspline._inputs import arrays, options
 from jaxspline._inputs.arrays import AnyArray, namespace
-from jaxspline._logs import odds_against
+from jaxspline.compat._cook import (
+    cook_p_from_nyrs,
+    cook_p_from_p,
+    cook_response,
+    lam_from_nyrs,
+    nyrs_from_cook_p,
+    nyrs_from_p,
+    p_from_cook_p,
+    p_from_nyrs,
+)
 from jaxspline.compat._precision import floats, in_float64, plain, require
 
 __all__ = [
@@ -52,7 +60,7 @@ def ffcsaps(
     valid = require((steps > 0).all(-1), "the values of x must be distinct, and not NaN")
     years = floats(n / 2 if nyrs is None else nyrs, "nyrs")
     valid = valid & require(years > 1, "nyrs must be greater than 1")
-    return _smooth_complete(sites, series, _lam(years, f), valid)
+    return _smooth_complete(sites, series, lam_from_nyrs(years, f), valid)
 
 
 @in_float64
@@ -60,7 +68,7 @@ def caps(y: ArrayLike, nyrs: ArrayLike = 32, f: ArrayLike = 0.5) -> AnyArray:
     """`ffcsaps` on unit steps. An `nyrs` up to 1 is a share of the length; it is then truncated."""
     series = _series(y)
     n = series.shape[-1]
-    return _smooth_complete(np.arange(n), series, _lam(_whole_years(nyrs, n), f), True)
+    return _smooth_complete(np.arange(n), series, lam_from_nyrs(_whole_years(nyrs, n), f), True)
 
 
 @in_float64
@@ -92,7 +100,7 @@ def _age_dependent(series: AnyArray, nyrs0: AnyArray, pos_slope: bool) -> AnyArr
     )
     nyrs0 = xp.broadcast_to(xp.where(valid, nyrs0, np.nan), series.shape[:-1])[..., None]
     age = xp.maximum(rings[..., :-1] - first, 0).astype(series.dtype)
-    roughness = _lam(xp.maximum(nyrs0 + age - 1 / 3, 2), 0.5)
+    roughness = lam_from_nyrs(xp.maximum(nyrs0 + age - 1 / 3, 2), 0.5)
     curve = plain(js.smooth(years, series, lam=1.0, roughness=roughness))
     if pos_slope:
         return curve
@@ -159,7 +167,9 @@ def detrend(
         years = (
             default if nyrs is None else _whole_years(nyrs, xp.where(span > 0, span, len(widths)))
         )
-        spline = plain(js.smooth(np.arange(len(widths)), widths, lam=_lam(years, f), axis=0))
+        spline = plain(
+            js.smooth(np.arange(len(widths)), widths, lam=lam_from_nyrs(years, f), axis=0)
+        )
 
     xp = namespace(spline)
     known = measured & ~xp.isnan(spline)
@@ -187,74 +197,6 @@ def gini_coef(x: ArrayLike) -> AnyArray:
     if values.shape[-1] == 0:
         return plain(np.zeros(values.shape[:-1]))
     return plain(xp.where((~xp.isnan(values)).sum(-1) < 2, 0, plain(js.gini(values))))
-
-
-@in_float64
-def p_from_nyrs(nyrs: ArrayLike, f: ArrayLike = 0.5) -> AnyArray:
-    """MATLAB's p for the spline of `nyrs` years."""
-    return p_from_cook_p(cook_p_from_nyrs(nyrs, f))
-
-
-@in_float64
-def nyrs_from_p(p: ArrayLike, f: ArrayLike = 0.5) -> AnyArray:
-    """The period of the wave that keeps the share `f` at MATLAB's `p`."""
-    return nyrs_from_cook_p(cook_p_from_p(p), f)
-
-
-@in_float64
-def cook_p_from_p(p: ArrayLike) -> AnyArray:
-    """Cook and Peters' p from MATLAB's: p / (1 - p) = 2 cook_p."""
-    return _halved_inverse(plain(js.lam_from_p(floats(p, "p"))))
-
-
-@in_float64
-def p_from_cook_p(cook_p: ArrayLike) -> AnyArray:
-    """MATLAB's p from Cook and Peters'."""
-    return plain(js.p_from_lam(_halved_inverse(options.read_lam(cook_p, "cook_p"))))
-
-
-@in_float64
-def cook_p_from_nyrs(nyrs: ArrayLike, f: ArrayLike = 0.5) -> AnyArray:
-    """Cook and Peters' p for the spline of `nyrs` years."""
-    years = floats(nyrs, "nyrs")
-    require(years > 1, "nyrs must be greater than 1")
-    return _halved_inverse(_lam(years, f))
-
-
-@in_float64
-def nyrs_from_cook_p(cook_p: ArrayLike, f: ArrayLike = 0.5) -> AnyArray:
-    """The period of the wave that keeps the share `f` at Cook and Peters' p."""
-    odds = odds_against(options.read_share(f, "f"))
-    product = odds * options.read_lam(cook_p, "cook_p")
-    xp = namespace(product)
-    # With s = sin(pi / nyrs)^2, the response is f where 24 s^2 = product (3 - 2 s).
-    require(
-        product <= 24 * (1 + 1e-12), "at this p, even a period of 2 keeps more than the share f"
-    )
-    with np.errstate(divide="ignore"):
-        sine_squared = xp.minimum(3 / (1 + xp.sqrt(1 + 72 / product)), 1)
-        nyrs = math.pi / xp.arcsin(xp.sqrt(sine_squared))
-    return plain(xp.where(product <= 24 * (1 + 1e-12), nyrs, np.nan))
-
-
-@in_float64
-def cook_response(frequency: ArrayLike, cook_p: ArrayLike) -> AnyArray:
-    """Cook and Peters' u = 1 - 1 / (1 + p (cos 2 pi freq + 2) / (6 (cos 2 pi freq - 1)^2))."""
-    lam = _halved_inverse(options.read_lam(cook_p, "cook_p"))
-    return plain(js.frequency_response(floats(frequency, "frequency"), lam=lam))
-
-
-def _halved_inverse(value: AnyArray) -> AnyArray:
-    """From lam to Cook and Peters' p, and back."""
-    xp = namespace(value)
-    return plain(xp.where(value == 0, np.inf, 0.5 / xp.where(value == 0, 1, value)))
-
-
-def _lam(nyrs: AnyArray, f: ArrayLike) -> AnyArray:
-    """A period below 2 is the alias of a longer one, and a period of 1 that of a constant."""
-    xp = namespace(nyrs)
-    alias = xp.where(nyrs == 1, np.inf, nyrs / xp.where((nyrs == 1) | (nyrs >= 2), 1, nyrs - 1))
-    return plain(js.lam_from_period(alias, response=options.read_share(f, "f")))
 
 
 def _whole_years(nyrs: ArrayLike, length: AnyArray) -> AnyArray:
