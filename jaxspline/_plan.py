@@ -3,6 +3,7 @@
 import enum
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,7 +15,7 @@ from jaxspline import _jax_0_10
 from jaxspline._banded.chunks import Chunked
 from jaxspline._banded.solve import Solver
 from jaxspline._banded.sweeps import Interleaved, Sweeps
-from jaxspline._batching.compound import as_it_is, compound, compound_scan, computed_once
+from jaxspline._batching.compound import Compound, as_it_is, computed_once
 from jaxspline._batching.fused import fused_scan
 from jaxspline._batching.ordering import Ordering
 from jaxspline._batching.reductions import OnePass, Reductions, SiteBySite
@@ -27,6 +28,7 @@ _LONGEST_IN_LANES = {"float32": 2**15, "float64": 2**13}  # beyond, cache misses
 _WORTH_A_SHORTCUT = 2**14  # points; a shortcut compiles a second copy of the kernel
 _SHORT = 520  # points; a lone series then sweeps in a fraction of a call, so compiling counts most
 _CHUNKS_AT_ONCE = 72  # enough to vectorise, and no power of 2, to spare the cache sets
+_COMPOUND = Compound(most_arrays=150)  # XLA's passes take time that grows steeply with their number
 
 # An accelerator pays for each step of a loop, whatever its width.
 _BUSY_ACCELERATOR = 100_000  # series, whose memory traffic in one step repays its launches
@@ -68,6 +70,7 @@ class Task(NamedTuple):
     derivatives: int = 0  # how many are taken of the kernel
     moves_sites: bool = False  # one of them is in x
     is_linear: bool = True  # one more solve gives them: they are in y, the weights and lam alone
+    takes_slope: bool = False  # the kernel itself differentiates every sweep, in lam
 
 
 class Loops(NamedTuple):
@@ -143,7 +146,7 @@ def check_method(method: str) -> None:
 def _loops(on_cpu: bool, task: Task, lanes: int, n: int) -> Loops:
     if not on_cpu:
         return Loops(map_grid=_side_by_side if lanes * n <= _ROOM_FOR_A_GRID else lax.map)
-    return Loops(compound) if _is_compound(task, lanes, n) else Loops()
+    return Loops(_COMPOUND) if _is_compound(task, lanes, n) else Loops()
 
 
 def _is_compound(task: Task, lanes: int, n: int) -> bool:
@@ -197,7 +200,8 @@ def _sweeps(
     if fused:
         scan = partial(fused_scan, interpret=platform != "cuda")
     elif on_cpu and not _jax_0_10.IN_USE and _is_compound(task, _LANES, n):  # chunks are lanes too
-        scan = partial(compound_scan, transposable=task.derivatives > 0)
+        forward = int(task.takes_slope) if task.derivatives else math.inf
+        scan = replace(_COMPOUND, forward_derivatives=forward).scan
 
     can_chunk = not (model.is_constrained or task.moves_sites)
     may_chunk = can_chunk and model.method != "sequential" and model.order <= _HIGHEST_CHUNKED
@@ -213,7 +217,7 @@ def _sweeps(
         return Sweeps(lax.scan if shared and on_cpu else scan)  # a compound step shares nothing
     if _jax_0_10.IN_USE:
         return _jax_0_10.sweeps_for_one_series(model.order, n, may_chunk)
-    return Interleaved(elementwise=compound if _is_compound(task, 1, n) else computed_once)
+    return Interleaved(elementwise=_COMPOUND if _is_compound(task, 1, n) else computed_once)
 
 
 def padded_length(work: Work, count: int, n: int) -> int:

@@ -6,6 +6,7 @@ many results and any arithmetic is a reduction. So the function goes into one: s
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -14,45 +15,49 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.extend.core import Literal, Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, batching, mlir, partial_eval
 
 from jaxspline._tangents import restrict
-
-_MOST_ARRAYS = 150  # in and out; XLA's passes take time that grows steeply with their number
 
 _primitive = Primitive("compound")
 _primitive.multiple_results = True
 
 
-def compound(function: Callable[..., Any], *, transposable: bool = True) -> Callable[..., Any]:
-    """`function`, elementwise. Its arguments have one shape, and what it closes over is scalar.
+@dataclass(frozen=True)
+class Compound:
+    """Wraps an elementwise function. Its arguments have one shape, and it closes over scalars."""
 
-    Unless it is `transposable`, a derivative shares the operation with the values, which is faster.
-    """
+    most_arrays: int  # in and out; with more, the function runs as it is
+    # The first so many derivatives share the operation with the values. That is faster, but they
+    # cannot be transposed.
+    forward_derivatives: float = 0
 
-    def run(*arguments: Any) -> Any:
-        leaves, tree = jax.tree.flatten(arguments)
-        types = jax.tree.unflatten(
-            tree, [jax.ShapeDtypeStruct((), jnp.result_type(leaf)) for leaf in leaves]
-        )
-        jaxpr, closed_over, results = trace_flat(function, *types)
-        shape = jnp.broadcast_shapes(*map(jnp.shape, leaves))
-        operands = [jnp.broadcast_to(operand, shape) for operand in (*closed_over, *leaves)]
-        found = _primitive.bind(*operands, jaxpr=jaxpr, transposable=transposable)
-        return jax.tree.unflatten(jax.tree.structure(results), found)
+    def __call__(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        def run(*arguments: Any) -> Any:
+            leaves, tree = jax.tree.flatten(arguments)
+            types = [jax.ShapeDtypeStruct((), jnp.result_type(leaf)) for leaf in leaves]
+            jaxpr, closed_over, results = trace_flat(function, *jax.tree.unflatten(tree, types))
+            shape = jnp.broadcast_shapes(*map(jnp.shape, leaves))
+            operands = [jnp.broadcast_to(operand, shape) for operand in (*closed_over, *leaves)]
+            found = _primitive.bind(*operands, jaxpr=jaxpr, compound=self)
+            return jax.tree.unflatten(jax.tree.structure(results), found)
 
-    return run
+        return run
+
+    def scan(self, step: Any, start: Any, arrays: Any, reverse: bool = False) -> Any:
+        return lax.scan(self(step), start, arrays, reverse=reverse)
 
 
 def trace_flat(function: Callable[..., Any], *types: Any) -> tuple[Any, list[Array], Any]:
     """A jaxpr from what it closes over and then its arguments; the former; its results' types."""
     with jax.disable_jit():  # a call would keep an unused reduction alive, which crashes XLA
         traced, results = jax.make_jaxpr(function, return_shape=True)(*types)
-        if not traced.consts:
-            return traced.jaxpr, [], results
-        # Traced again, or the jaxpr would hold on to those tracers.
-        flat = partial(jax.core.eval_jaxpr, traced.jaxpr)
-        jaxpr = jax.make_jaxpr(flat)(list(traced.consts), *jax.tree.leaves(types)).jaxpr
+        jaxpr = traced.jaxpr
+        if traced.consts:  # traced again, or the jaxpr would hold on to those tracers
+            flat = partial(jax.core.eval_jaxpr, jaxpr)
+            jaxpr = jax.make_jaxpr(flat)(list(traced.consts), *jax.tree.leaves(types)).jaxpr
+    # A quarter of a step is unused, and would be traced again for each derivative.
+    jaxpr, _ = partial_eval.dce_jaxpr(jaxpr, [True] * len(jaxpr.outvars), instantiate=True)
     return jaxpr, list(traced.consts), results
 
 
@@ -67,24 +72,18 @@ def computed_once(function: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *arrays: jax.tree.map(lax.optimization_barrier, function(*arrays))
 
 
-def compound_scan(
-    step: Any, start: Any, arrays: Any, reverse: bool = False, *, transposable: bool
-) -> Any:
-    return lax.scan(compound(step, transposable=transposable), start, arrays, reverse=reverse)
-
-
 def evaluate(jaxpr: Any, *values: Array) -> list[Array]:
     return jax.core.eval_jaxpr(jaxpr, (), *values)
 
 
-def _as_reduction(*operands: Array, jaxpr: Any, **params: Any) -> list[Array]:
+def _as_reduction(*operands: Array, jaxpr: Any, compound: Compound) -> list[Array]:
     """Reduce two copies of the arguments, by a rule that keeps one and appends its results.
 
     The starting value is marked as blank, so any order of reduction gives the same. The marks are
     constants, so LLVM is left with one call of the function.
     """
     count = 1 + len(operands)
-    if count + len(jaxpr.outvars) > _MOST_ARRAYS:
+    if count + len(jaxpr.outvars) > compound.most_arrays:
         plain = partial(evaluate, jaxpr)
         for _ in operands[0].shape:
             plain = jax.vmap(plain)
@@ -122,21 +121,20 @@ def _vmap(operands: Sequence[Array], axes: Sequence[int | None], **params: Any) 
 
 
 def _jvp(
-    operands: Sequence[Array], tangents: Sequence[Any], *, jaxpr: Any, transposable: bool
+    operands: Sequence[Array], tangents: Sequence[Any], *, jaxpr: Any, compound: Compound
 ) -> Any:
     moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
-    wanted = _reached(jaxpr, moving)
+    wanted, forward = _reached(jaxpr, moving), compound.forward_derivatives
 
     def both(primals: Sequence[Array], changes: list[Array]) -> Any:
         function = restrict(partial(evaluate, jaxpr), primals, moving)
         results, moved = jax.jvp(function, [primals[i] for i in moving], changes)
-        return None if transposable else results, [moved[i] for i in wanted]
+        return results if forward else None, [moved[i] for i in wanted]
 
-    results, moved = compound(both, transposable=transposable)(
-        operands, [tangents[i] for i in moving]
-    )
-    if transposable:
-        results = _primitive.bind(*operands, jaxpr=jaxpr, transposable=True)
+    derived = replace(compound, forward_derivatives=max(forward - 1, 0))
+    results, moved = derived(both)(operands, [tangents[i] for i in moving])
+    if not forward:
+        results = _primitive.bind(*operands, jaxpr=jaxpr, compound=compound)
     changes = dict(zip(wanted, moved, strict=True))
     return results, [
         changes.get(i, ad.Zero(jax.typeof(a).to_tangent_aval())) for i, a in enumerate(results)
@@ -157,7 +155,9 @@ def _reached(jaxpr: Any, moving: Sequence[int]) -> list[int]:
     return [i for i, result in enumerate(jaxpr.outvars) if moves(result)]
 
 
-def _transpose(cotangents: Sequence[Any], *operands: Any, jaxpr: Any, **_: Any) -> list[Any]:
+def _transpose(
+    cotangents: Sequence[Any], *operands: Any, jaxpr: Any, compound: Compound
+) -> list[Any]:
     linear = [i for i, operand in enumerate(operands) if ad.is_undefined_primal(operand)]
 
     def pull_back(fixed: list[Any], cotangents: list[Array]) -> Any:
@@ -167,13 +167,8 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, jaxpr: Any, **_: Any) 
         )
 
     fixed = [None if i in linear else operand for i, operand in enumerate(operands)]
-    gradients = dict(
-        zip(
-            linear,
-            compound(pull_back)(fixed, [*map(ad.instantiate_zeros, cotangents)]),
-            strict=True,
-        )
-    )
+    found = compound(pull_back)(fixed, [*map(ad.instantiate_zeros, cotangents)])
+    gradients = dict(zip(linear, found, strict=True))
     return [gradients.get(i) for i in range(len(operands))]
 
 

@@ -29,14 +29,13 @@ def choose(model: Model, design: Design, y: Array) -> Found:
 
     fixed = lax.stop_gradient((design, y))
     if selection.pooled:
-        spaces = _each(lambda series, _: search_space(series), Work.DIAGNOSE, model, *fixed)
+        spaces = _each(lambda series, _: search_space(series), Task(Work.DIAGNOSE, model), *fixed)
         objective = _pooled(model, *fixed, spaces)
         found = objective.solve(selection.search, None if init is None else Pool(spaces).mean(init))
         start = objective.space.range.start
     else:
-        found, spaces = _each(
-            partial(_search, selection), Work.SEARCH, model, *fixed, init, like=_like_a_search
-        )
+        search, task = partial(_search, selection), Task(Work.SEARCH, model)
+        found, spaces = _each(search, task, *fixed, init, like=_like_a_search)
         start = spaces.range.start
 
     interior = jnp.isfinite(found.log_lam) & ~found.at_bound
@@ -61,15 +60,13 @@ def _selection(model: Model) -> Selection:
     return model.selection
 
 
-def _each(
-    function: Callable[..., Any], work: Work, model: Model, *operands: Any, like: Any = None
-) -> Any:
+def _each(function: Callable[..., Any], task: Task, *operands: Any, like: Any = None) -> Any:
     """`function(series, target, *extras)` over the batch."""
 
     def kernel(plan: Plan, design: Design, y: Array, *extras: Any) -> Any:
         return function(evidence(Series(plan, sort_sites(plan, design, y))), design.target, *extras)
 
-    return per_series(kernel, Task(work, model), *operands, like=like)
+    return per_series(kernel, task, *operands, like=like)
 
 
 def _like_a_search(plan: Plan, design: Design, y: Array, _: Any) -> tuple[Found, SearchSpace]:
@@ -89,7 +86,7 @@ def _pooled(model: Model, design: Design, y: Array, spaces: SearchSpace) -> Obje
 
     def totals(at: Array) -> Any:
         at = at.reshape((1,) * (y.ndim - 1))
-        each = _each(partial(totals_at, criterion), Work.DIAGNOSE, model, design, y, at)
+        each = _each(partial(totals_at, criterion), Task(Work.DIAGNOSE, model), design, y, at)
         return pool.totals(criterion, each)
 
     target = pool.sum(design.target) if criterion == "df" else None
@@ -116,16 +113,8 @@ def _root_jvp(model: Model, primals: Any, tangents: Any) -> tuple[Array, Array]:
     def condition(design: Design, y: Array, at: Array) -> Array:
         if selection.pooled:
             return _pooled(model, design, y, spaces).condition(at)
-        return _each(
-            of_series,
-            Work.SEARCH,
-            model,
-            design,
-            y,
-            spaces,
-            at,
-            like=lambda *operands: operands[-1],
-        )
+        task = Task(Work.SEARCH, model, takes_slope=selection.criterion != "df")
+        return _each(of_series, task, design, y, spaces, at, like=lambda *operands: operands[-1])
 
     if selection.pooled:
         _, change = sparse_jvp(partial(condition, at=root), (design, y), tangents[:2])

@@ -177,14 +177,25 @@ class Series:
 
     def anchored_range(self) -> tuple[Array, Array]:
         """The positions of the first and the last such site."""
-        positions = jnp.arange(len(self.x), dtype=jnp.int32)
-        first = positions.min(where=self.anchored, initial=len(self.x) - 1)
-        return first, positions.max(where=self.anchored, initial=0)
+        ends = self._ends()
+        return ends["first"], ends["last"]
 
     def knots(self) -> Array:
         """x, in which unknown sites repeat the last known one."""
-        last = self.x.max(where=self.located, initial=-jnp.inf)
-        return jnp.where(self.located, self.x, jnp.where(self.located.any(), last, 0))
+        return jnp.where(self.located, self.x, self.x[self._ends()["last located"]])
+
+    def _ends(self) -> dict[str, Array]:
+        n = len(self.x)
+
+        def terms(position: Array, anchored: Array, located: Array) -> Terms:
+            return {
+                "first": (LEAST._replace(start=n - 1), jnp.where(anchored, position, n - 1)),
+                "last": (MOST._replace(start=0), jnp.where(anchored, position, 0)),
+                "last located": (MOST._replace(start=0), jnp.where(located, position, 0)),
+            }
+
+        positions = jnp.arange(n, dtype=jnp.int32)
+        return self.plan.reductions.summarise(terms, positions, self.anchored, self.located)
 
     def log_loss_scale(self) -> Array:
         """Takes a sum of weighted squares back to the caller's units."""
