@@ -65,7 +65,7 @@ def _batches(
     order = np.lexsort((x, group))[np.count_nonzero(group < 0) :]
     lengths = np.bincount(group[order], minlength=count)
     starts, classes = np.cumsum(lengths) - lengths, _plan.length_classes(lengths) * (not as_one)
-    if as_one and not _plan.fit_in_one_batch(count, lengths.max(initial=0), len(group)):
+    if as_one and not _plan.fit_in_one_batch(count, int(lengths.max(initial=0)), len(group)):
         raise ValueError("pooled=True needs the groups of by to be of about one length")
     for label in np.unique(classes):
         members = np.flatnonzero(classes == label)
