@@ -64,8 +64,10 @@ def test_mostly_constant_data_get_that_constant(level):
 @pytest.mark.slow
 def test_a_spike_on_data_without_noise_is_removed():
     x = np.arange(30.0)
-    inner, at_end = (js.smooth(x, np.sin(x / 4) + 50 * (x == k), loss="bisquare") for k in (12, 0))
-    assert error(inner, np.sin(x / 4)) < 0.02
+    at_end, *inner = (
+        js.smooth(x, np.sin(x / 4) + 50 * (x == k), loss="bisquare") for k in (0, 5, 12, 15, 20)
+    )
+    assert max(error(values, np.sin(x / 4)) for values in inner) < 0.02
     # At an end, Huber's start leans towards it, so two neighbours go with it and leave a line.
     assert error(at_end[3:], np.sin(x / 4)[3:]) < 0.02 and abs(at_end[0]) < 0.5
 

@@ -71,6 +71,20 @@ def _checked(loss: Loss) -> tuple[Loss, Array]:
     return cleaned, jnp.stack(jax.tree.leaves(fits)).all()
 
 
+def _restrained(found: Found, objective: Objective, before: _State, is_noiseless: Array) -> Found:
+    """Keep lam off interpolation, which would pass through the outliers, and make it settle.
+
+    One that still swings between two minima keeps the smoother. Without noise it keeps the
+    rougher, or the spline's own error would be taken for outliers.
+    """
+    least = objective.space.range.core_lower + _ABOVE_INTERPOLATION
+    log_lam, last = jnp.maximum(found.log_lam, least), before.found.log_lam
+    settled = jnp.where(is_noiseless, jnp.minimum(log_lam, last), jnp.maximum(log_lam, last))
+    log_lam = jnp.where(before.steps > _PATIENCE, settled, log_lam)
+    is_held = (found.log_lam < log_lam - 1e-3) | (found.log_lam > log_lam + 1e-3)
+    return found._replace(log_lam=log_lam, at_bound=found.at_bound | is_held)
+
+
 class _Problem:
     """One series, sorted, in the caller's units."""
 
@@ -190,15 +204,7 @@ class _Problem:
             if log_lam is None and selection is not None:
                 objective, log_slope = self._objective(loss, state.fitted, own_scale)
                 found = objective.solve(selection.search, self.design.log_init)
-                # An interpolant would pass through the outliers, and leave no error to show them.
-                least = objective.space.range.core_lower + _ABOVE_INTERPOLATION
-                # A lam that still swings between two minima settles on the smoother.
-                is_late = state.steps > _PATIENCE
-                least = jnp.where(is_late, jnp.maximum(least, state.found.log_lam), least)
-                found = found._replace(
-                    log_lam=jnp.maximum(found.log_lam, least),
-                    at_bound=found.at_bound | (found.log_lam < least - 1e-3),
-                )
+                found = _restrained(found, objective, state, is_least)
                 own_lam = found.log_lam + log_slope
                 found = found._replace(evaluations=found.evaluations + state.found.evaluations)
             fitted = self._refit(loss, state.fitted, own_scale, own_lam)
