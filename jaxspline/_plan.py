@@ -112,8 +112,7 @@ def plan_for(
     fused = _is_fused(task)
     in_vector_lanes = on_cpu and not fused
     lanes = _cpu_lanes(task.work, count, n, dtype) if in_vector_lanes else _device_lanes(count, n)
-    # Only a target df is searched for without y, so only that search can be shared.
-    can_share = task.work is not Work.SEARCH or (model.selection or ("",))[0] == "df"
+    can_share = _can_share(task)
     sweeps = _sweeps(platform, task, fused, lanes, n, dtype, shared and can_share)
     is_plain = not model.is_constrained
     substitutes = is_plain and model.order <= _HIGHEST_SUBSTITUTED[dtype.name]
@@ -141,6 +140,14 @@ def check_method(method: str) -> None:
         raise ValueError(
             "method='fused' needs JAX 0.12 or later, which needs Python 3.12; use method='auto'"
         )
+
+
+def _can_share(task: Task) -> bool:
+    """A criterion shares only its first lams, which repays a second kernel in op-by-op loops."""
+    if task.work is not Work.SEARCH:
+        return True
+    selection, is_op_by_op = task.model.selection, _jax_0_10.IN_USE and not task.derivatives
+    return selection is not None and (selection.criterion == "df" or is_op_by_op)
 
 
 def _loops(on_cpu: bool, task: Task, lanes: int, n: int) -> Loops:
