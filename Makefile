@@ -11,8 +11,9 @@ PYTEST := $(CACHE) $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist wo
 demo: $(VENV)/has-demo
 	$(BIN)/python examples/demo.py build/txhousing.png
 
+# Nearly all their time is compiling, so these run unoptimised. The slow tests run as users do.
 test: $(VENV)/has-test
-	$(PYTEST) -m "not slow"
+	JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(PYTEST) -m "not slow"
 
 test-slow: $(VENV)/has-test
 	$(PYTEST) -m slow -rfEs
