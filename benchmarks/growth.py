@@ -12,8 +12,8 @@ import numpy as np
 import jaxspline as js
 from benchmarks.common import best_seconds_in_turn, cold_seconds, heading, noisy_sines, row
 
-LENGTHS = [10**k for k in range(4, 7)]
-COUNTS = [10**k for k in range(3, 6)]
+LENGTHS = [10**k for k in range(3, 8)]
+COUNTS = [10**k for k in range(3, 7)]
 
 stated = partial(js.smooth, lam=99.0)
 TASKS = {
