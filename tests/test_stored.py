@@ -79,14 +79,15 @@ def test_the_saved_leaves_of_a_layer_still_fit():
 
 def test_float64_results_keep_their_digits_where_x64_is_off():
     x, y = 1.7e9 + np.arange(30.0), wiggle(30)[1]
-    spline, fit = js.fit(x, y, lam=9.0), pspline.smooth_pspline(x, y, spar=9.0)
+    # pspline always passes weights, and only the same program is bound to round the same way.
+    spline, fit = js.fit(x, y, weights=np.ones(30), lam=9.0), pspline.smooth_pspline(x, y, spar=9.0)
     others = csaps.csaps(x, y, smooth=0.1), gcvspl.gcvspl(x, y, md=1, val=9.0)
-    expected, predicted = np.asarray(spline(x + 0.5)), pspline.predict_pspline(fit, x + 0.5)
+    expected = np.asarray(spline(x + 0.5))
     with jax.enable_x64(False):
         spline, fit, (cubic, (c, *_)) = pickle.loads(pickle.dumps((spline, fit, others)))
         found = spline(x + 0.5), pspline.predict_pspline(fit, x + 0.5)
-    np.testing.assert_array_equal(found, [expected, predicted])
-    assert error(predicted, expected) < 1e-15  # two programs, which may round differently
+    for values in found:
+        np.testing.assert_array_equal(values, expected)
     assert error(cubic(x[:-1] + 0.5), expected[:-1]) < 1e-12
     assert error(gcvspl.splder(0, 2, x + 0.5, x, c), expected) < 1e-12
 
