@@ -11,12 +11,12 @@ PYTEST := $(CACHE) $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist wo
 demo: $(VENV)/has-demo
 	$(BIN)/python examples/demo.py build/txhousing.png
 
-# Nearly all their time is compiling, so these run unoptimised. The slow tests run as users do.
+# The core tests, and the rest. Nearly all their time is compiling.
 test: $(VENV)/has-test
-	JAX_DISABLE_MOST_OPTIMIZATIONS=1 $(PYTEST) -m "not slow"
+	$(PYTEST) -m "not slow"
 
 test-slow: $(VENV)/has-test
-	$(PYTEST) -m slow -rfEs
+	$(PYTEST) -m slow
 
 lint: $(VENV)/has-lint $(VENV)/has-test
 	$(BIN)/ruff check .
@@ -29,13 +29,15 @@ docs: $(VENV)/has-docs
 # Refreshes the stored outputs; check-notebooks only runs them.
 notebooks: INPLACE := --inplace
 notebooks check-notebooks: $(VENV)/has-docs $(VENV)/has-test
-	$(BIN)/jupyter-execute $(INPLACE) --timeout 300 notebooks/*.ipynb
+	$(CACHE) $(BIN)/jupyter-execute $(INPLACE) --timeout 600 notebooks/*.ipynb
 
 check-package: $(VENV)/has-docs
 	$(BIN)/python tools/check_package.py
 
+# pyGAM asks for an old SciPy, but runs on the newest, which is the fair peer.
 bench: $(VENV)/has-bench
-	for name in first_calls speed applications growth searches accuracy; do $(BIN)/python -m benchmarks.$$name || exit; done
+	$(BIN)/python -m pip install --quiet --upgrade --no-warn-conflicts scipy
+	for name in first_calls small_calls speed applications shapes coverage growth searches accuracy; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 # This installs a CUDA plugin, so give it a VENV of its own.
 gpu-counts: $(VENV)/has-gpu-compiler

@@ -1,7 +1,6 @@
 """Settings for the tests and the doctests: float64 unless a test asks otherwise, and strict JAX."""
 
 import os
-import time
 
 import jax
 import pytest
@@ -10,11 +9,18 @@ os.environ["MPLBACKEND"] = "agg"
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 4)
-if os.getenv("JAX_DISABLE_MOST_OPTIMIZATIONS") and jax.__version__.startswith("0.10."):
-    # Its older code generator compiles much faster. Later versions refuse the flag.
-    os.environ["XLA_FLAGS"] = os.getenv("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
 
 
-def pytest_runtest_setup(item: pytest.Item) -> None:
-    if item.get_closest_marker("slow") and time.time() > float(os.getenv("SLOW_TESTS_END", "inf")):
-        pytest.skip("the time for slow tests is up; `make test-slow` runs them all")
+def pytest_collection_modifyitems(config: pytest.Config, items: list[pytest.Item]) -> None:
+    """A test of what only one version of JAX has is left to the run on that version."""
+    other = "new_jax" if jax.__version_info__ < (0, 12) else "old_jax"
+    config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker(other)])
+    items[:] = [item for item in items if not item.get_closest_marker(other)]
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport() -> object:
+    report = yield
+    if report.skipped:
+        report.outcome, report.longrepr = "failed", f"every test must run: {report.longrepr}"
+    return report

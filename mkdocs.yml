@@ -9,9 +9,11 @@ nav:
   - Choosing smoothness: choosing-smoothness.md
   - Grids, gaps and peaks: reading-a-fit.md
   - Outliers, cycles and known values: real-data.md
+  - Shapes and bounds: shapes.md
   - Transformations, precision and status: jax.md
   - GPUs: gpu.md
   - Models, labelled data and pictures: adapters.md
+  - Recipes: recipes.md
   - Coming from other tools: coming-from.md
   - The method: method.md
   - Performance: performance.md

@@ -17,17 +17,20 @@ def baselines():
     centres = rng.uniform(50, 950, (1024, 6, 1))
     peaks = (rng.uniform(2, 9, centres.shape) * np.exp(-(((x - centres) / 8) ** 2))).sum(axis=1)
     y = np.sin(x / 300) + peaks + rng.normal(0, 0.05, peaks.shape)
-    ours, fitter = partial(js.smooth, lam=1e6, loss=js.Expectile(0.01)), Baseline(x)
+    ours, fitter = partial(js.smooth, x, y, lam=1e6, loss="baseline"), Baseline(x)
 
-    def loop():  # its weights are tau and 1 - tau, half of ours
-        return np.stack([fitter.asls(series, lam=5e5, p=0.01)[0] for series in y[:64]])
+    def loop():
+        return np.stack([fitter.arpls(series, lam=1e6)[0] for series in y[:64]])
 
-    if not np.median(abs(loop() - ours(x, y)[:64])) < 1e-3:
-        raise SystemExit("pybaselines gives other baselines")
-    memory = jax.jit(ours).lower(x, y).compile().memory_analysis()
-    peak = memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
-    name = f"1,024 baselines of 1,000 (peak memory {peak / y.nbytes:.1f} times y)"
-    return name, (partial(ours, x, y), y.size), "a loop over pybaselines' `asls`", (loop, 64_000)
+    own, other = (
+        np.median(np.std(a - np.sin(x / 300), axis=1, mean=0))
+        for a in (np.asarray(ours())[:64], loop())
+    )
+    name, peer = (
+        f"1,024 baselines of 1,000, error {own:.4f}",
+        f"pybaselines' `arpls`, error {other:.4f}",
+    )
+    return name, (ours, y.size), peer, (loop, 64_000)
 
 
 def long_table():

@@ -42,24 +42,13 @@ def cloudy_stack():
     return stack.chunk(time=-1)
 
 
-def day_of_peak(greenness, lam):
-    days = DATES.dayofyear.to_numpy(float) - 1
-    return 1 + np.asarray(js.fit(days, greenness, lam=lam, workers=1).argmax())
-
-
 def main(picture):
     stack = cloudy_stack()
     monthly = js.xarray.fit(
         stack, "time", at=MONTHS, max_gap="60D", time_unit="D", criterion="reml"
     )
-    peak = xr.apply_ufunc(
-        day_of_peak,
-        stack,
-        monthly.lam,
-        input_core_dims=[["time"], []],
-        dask="parallelized",
-        output_dtypes=["f4"],
-    )
+    date = js.xarray.reduce(stack, "time", js.Spline.argmax, time_unit="D", lam=monthly.lam)
+    peak = 1 + (date - DATES[0].to_datetime64()) / np.timedelta64(1, "D")
     errors = {
         "raw": stack - true_greenness(DATES),
         "monthly": monthly.fitted - true_greenness(MONTHS),

@@ -8,16 +8,17 @@ from types import ModuleType as _ModuleType
 
 from jaxspline._fit import fit, gcv, smooth
 from jaxspline._inequality import gini, lorenz
-from jaxspline._losses import Bisquare, Expectile, Huber
+from jaxspline._inputs.pins import Pin
 from jaxspline._parameters import frequency_response, lam_from_p, lam_from_period, p_from_lam
 from jaxspline._piecewise import PiecewisePolynomial
-from jaxspline._pins import Pin
+from jaxspline._robust.losses import Baseline, Bisquare, Expectile, Huber
 from jaxspline._spline import Spline
 from jaxspline._status import Status
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
+    "Baseline",
     "Bisquare",
     "Expectile",
     "Huber",
@@ -37,7 +38,7 @@ __all__ = [
 ]
 
 # A pickle then names each class where it will always be found.
-for _public in (Bisquare, Expectile, Huber, PiecewisePolynomial, Pin, Spline, Status):
+for _public in (Baseline, Bisquare, Expectile, Huber, PiecewisePolynomial, Pin, Spline, Status):
     _public.__module__ = __name__
 
 

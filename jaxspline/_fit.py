@@ -1,19 +1,21 @@
 """The front door: `fit`, `smooth` and `gcv`."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, Literal
 
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxspline import _calls
-from jaxspline._inputs.problem import Arguments
-from jaxspline._losses import Loss
+from jaxspline._host import calls
+from jaxspline._inputs.arguments import Arguments
+from jaxspline._inputs.pins import Pin
 from jaxspline._piecewise import Extrapolation
-from jaxspline._pins import Pin
+from jaxspline._robust.losses import Loss
 from jaxspline._spline import Spline
 
 Criterion = Literal["gcv", "cv", "reml", "mse"]
+Shape = Literal["increasing", "decreasing", "convex", "concave"]
 Method = Literal["auto", "sequential", "parallel", "fused"]
 
 
@@ -29,18 +31,21 @@ def fit(
     df: ArrayLike | None = None,
     period: Any = None,
     response: ArrayLike = 0.5,
-    criterion: Criterion = "gcv",
+    criterion: Criterion | None = None,
     noise_variance: ArrayLike | None = None,
     search: Any = "global",
     init: ArrayLike | None = None,
     pooled: bool = False,
     roughness: ArrayLike | None = None,
     method: Method = "auto",
-    loss: Loss | Literal["huber", "bisquare"] | None = None,
+    loss: Loss | Literal["huber", "bisquare", "baseline"] | None = None,
     cycle: Any = None,
     pins: Sequence[Pin] = (),
     leave_out: int = 0,
     workers: int | None = None,
+    gamma: ArrayLike = 1.0,
+    shape: Shape | Sequence[Shape] | None = None,
+    bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
 ) -> Spline:
     """Fit the f that minimises sum(w (y - f(x))^2) + lam * integral((D^m f)^2), for each series.
 
@@ -70,7 +75,8 @@ def fit(
             string such as `"10D"`.
         response: See `period`.
         criterion: Generalised cross-validation, leave-one-out cross-validation, restricted
-            likelihood, or predicted mean squared error.
+            likelihood, or predicted mean squared error. The default is `"gcv"`; or `"reml"`, under
+            a `Huber` or a `Bisquare` that estimates its scale.
         noise_variance: For `"mse"`: the variance of a point of weight 1.
         search: `"global"`, `"golden"`, `"brent"`, `"gradient"` or an optax optimiser.
         init: The lam at which a local search starts.
@@ -78,19 +84,26 @@ def fit(
         roughness: Positive factors on lam, for the n - 1 intervals between sorted sites.
         method: `"sequential"` or `"parallel"` sweeps, or `"fused"` GPU kernels. `"auto"` picks one
             of the first two, by platform and shape.
-        loss: In place of squared error: a `Huber`, `Bisquare` or `Expectile`, or the name of one of
-            the first two.
+        loss: In place of squared error: a `Huber`, `Bisquare`, `Expectile` or `Baseline`, or the
+            name of one that needs no numbers.
         cycle: x is taken modulo this length or duration, and the curve joins up with all its
             derivatives. Only constants then go unpenalised.
         pins: Values and slopes that the curve takes exactly: see `Pin`.
         leave_out: With `criterion="cv"`, each point is predicted without this many rows on each
             side of it too. It is the remedy for correlated noise.
         workers: The most threads that a plain call on a CPU may use; by default, one for each core.
+        gamma: GCV counts each degree of freedom this many times. Above 1 it smooths more; 1.2 keeps
+            it from interpolating short series.
+        shape: `"increasing"`, `"decreasing"`, `"convex"` or `"concave"`, or one of each pair. It
+            holds everywhere between the first and last observed sites, and not strictly. lam, df
+            and the errors are those of the fit without it. Cubics only.
+        bounds: `(lower, upper)` on f, in the same way. Each is None, one value, or one for each
+            series.
 
     Returns:
         The curves, with their statistics and a status for each series.
     """
-    return _calls.fit(Arguments(**locals()))
+    return calls.fit(Arguments(**locals()))
 
 
 def smooth(
@@ -101,6 +114,7 @@ def smooth(
     at: ArrayLike | None = None,
     extrapolate: Extrapolation = "natural",
     max_gap: Any = None,
+    fill_value: ArrayLike = math.nan,
     weights: ArrayLike | None = None,
     degree: int = 3,
     axis: int = -1,
@@ -109,18 +123,21 @@ def smooth(
     df: ArrayLike | None = None,
     period: Any = None,
     response: ArrayLike = 0.5,
-    criterion: Criterion = "gcv",
+    criterion: Criterion | None = None,
     noise_variance: ArrayLike | None = None,
     search: Any = "global",
     init: ArrayLike | None = None,
     pooled: bool = False,
     roughness: ArrayLike | None = None,
     method: Method = "auto",
-    loss: Loss | Literal["huber", "bisquare"] | None = None,
+    loss: Loss | Literal["huber", "bisquare", "baseline"] | None = None,
     cycle: Any = None,
     pins: Sequence[Pin] = (),
     leave_out: int = 0,
     workers: int | None = None,
+    gamma: ArrayLike = 1.0,
+    shape: Shape | Sequence[Shape] | None = None,
+    bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
 ) -> Array:
     """The spline of `fit`, or its derivative `nu`, at x or at other points, as an array.
 
@@ -129,13 +146,17 @@ def smooth(
 
     `at` gives the points, as `Spline.__call__` takes them, and changes neither the fit nor lam.
     Without it the result is shaped like `y`. `extrapolate` and `max_gap` are as in that method.
+    `fill_value` stands where the result would be NaN: for a series that fails, in a long gap, and
+    outside the data. No gradient reaches the data from there.
 
     >>> smooth([0, 1, 2, 3], [1.0, 3.0, float("nan"), 7.0], p=0.9).round(3).tolist()
     [1.0, 3.0, 5.0, 7.0]
     """
     given = dict(locals())
-    output = {name: given.pop(name) for name in ("nu", "at", "extrapolate", "max_gap")}
-    return _calls.smooth(Arguments(**given), **output)
+    output = {
+        name: given.pop(name) for name in ("nu", "at", "extrapolate", "max_gap", "fill_value")
+    }
+    return calls.smooth(Arguments(**given), **output)
 
 
 def gcv(
@@ -150,12 +171,13 @@ def gcv(
     roughness: ArrayLike | None = None,
     method: Method = "auto",
     workers: int | None = None,
+    gamma: ArrayLike = 1.0,
 ) -> Array:
-    """The score n sum(w r^2) / (n - df)^2 of each series, at `lam` or `p`, or else at its minimum.
+    """The score n sum(w r^2) / (n - gamma df)^2 of each series, at `lam` or `p`, or at its minimum.
 
     It is differentiable in every array it takes. At lam = 0 it has its limiting value.
 
     >>> round(float(gcv([0, 1, 2, 3], [0.0, 1.0, 0.0, 1.0], p=0.0)), 4)
     0.8
     """
-    return _calls.gcv(Arguments(**locals()))
+    return calls.gcv(Arguments(**locals()))

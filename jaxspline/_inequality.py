@@ -9,11 +9,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
-from jaxspline._batching import host
-from jaxspline._batching.primitive import per_series
+from jaxspline._backend.plan import Task, Work
+from jaxspline._backend.primitive import per_series
+from jaxspline._host.padding import Padding
+from jaxspline._host.run import padded_call
 from jaxspline._inputs import arrays
 from jaxspline._inputs.data import read_values
-from jaxspline._plan import Task, Work
 
 
 def gini(values: ArrayLike, *, weights: ArrayLike | None = None, axis: int = -1) -> Array:
@@ -79,14 +80,11 @@ def _lorenz_of_series(values: Array, weights: Array | None) -> list[Array]:
     return [jnp.where(valid, curve / _nonzero(curve[-1]), jnp.nan) for curve in curves]
 
 
+@arrays.transfers_allowed
 def _run(kernel: Callable[..., Any], values: Any, weights: Any, axis: Any) -> Any:
     values, weights, axis = read_values(values, weights, axis)
-    if host.is_on_host(values, weights):
-        extra = host.padding(values)
-        results = host.call(_each, kernel, host.pad(values, extra), host.pad(weights, extra, 0))
-        results = host.trim(results, values.ndim - 1, extra)
-    else:
-        results = _each(kernel, values, weights)
+    series = {"x": values, "weights": weights}  # like an x of NaN, a value of NaN is skipped
+    results = padded_call(_each, Padding.of(Work.READ, values.shape), kernel, data=series)
     moved = jax.tree.map(
         lambda a: a if a.ndim < values.ndim else arrays.move_axis(a, -1, axis), results
     )
@@ -94,7 +92,6 @@ def _run(kernel: Callable[..., Any], values: Any, weights: Any, axis: Any) -> An
 
 
 @partial(jax.jit, static_argnums=0)
-def _each(kernel: Callable[..., Any], values: Array, weights: Array | None) -> Any:
-    return per_series(
-        lambda _, __, *series: kernel(*series), Task(Work.READ), None, values, weights
-    )
+def _each(kernel: Callable[..., Any], series: dict[str, Any]) -> Any:
+    operands = series["x"], series["weights"]
+    return per_series(lambda _, __, *own: kernel(*own), Task(Work.READ), None, *operands)

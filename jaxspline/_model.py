@@ -2,9 +2,13 @@
 
 from typing import Any, NamedTuple
 
+from jaxspline._numerics.logs import namespace
+
 MAX_DEGREE = 15  # compile time grows with the cube of the degree
 METHODS = ("auto", "sequential", "parallel", "fused")
 CRITERIA = ("gcv", "cv", "reml", "mse")
+SHAPES = {"increasing": ("slope", 1), "decreasing": ("slope", -1)}
+SHAPES |= {"convex": ("curvature", 1), "concave": ("curvature", -1)}
 SEARCHES = ("global", "golden", "brent", "gradient")
 
 
@@ -34,6 +38,9 @@ class Model(NamedTuple):
     # What a plain call has seen of its data, which spares compiling for the other case:
     known_sorted: bool = False
     known_complete: bool | None = None  # no y is NaN
+    # The signs that a `shape` asks for, or 0:
+    slope: int = 0
+    curvature: int = 0
 
     @property
     def degree(self) -> int:
@@ -44,6 +51,10 @@ class Model(NamedTuple):
         """How many of the unpenalised polynomials the pins leave free."""
         free = 1 if self.cyclic else self.order
         return max(k - sum(nu < k for nu in self.pin_orders) for k in range(free + 1))
+
+    def for_one_solve(self) -> "Model":
+        """Without what a `Spline` has no more use for."""
+        return self._replace(selection=None, slope=0, curvature=0)
 
     @property
     def is_constrained(self) -> bool:
@@ -65,9 +76,30 @@ class Design(NamedTuple):
     log_lam: Any = None
     period: Any = None
     response: Any = None
-    target: Any = None  # a df, or a noise variance
+    target: Any = None  # of a search: a df, a noise variance, or a gamma
     log_init: Any = None
     fold: Any = None  # set by `place`: the cycle's start, and how far folding may have rounded x
+    gamma: Any = None
+    inflation: Any = None  # of the noise variance, after a robust loss
+    blur: Any = None  # how far x may have been rounded before it was folded on the host
+
+    def at_lam(self, log_lam: Any) -> "Design":
+        return self._replace(
+            log_lam=log_lam, period=None, response=None, target=None, log_init=None
+        )
+
+
+KEPT_IN_A_SPLINE = (
+    "x",
+    "weights",
+    "roughness",
+    "cycle",
+    "pin_x",
+    "pin_values",
+    "gamma",
+    "inflation",
+    "blur",
+)
 
 
 class Data(NamedTuple):
@@ -77,3 +109,33 @@ class Data(NamedTuple):
     loss: Any = None
     at: Any = None
     max_gap: Any = None
+    fill_value: Any = None
+    bounds: Any = None  # less the level
+    asked: Any = None  # the key of some draws, or the level of a band
+
+
+class Square(NamedTuple):
+    """A result whose last two axes both run along the points."""
+
+    matrix: Any
+
+
+class Settled(NamedTuple):
+    """What has to be found before a fit is one solve, and how the search for it ended."""
+
+    log_lam: Any
+    status: Any
+    evaluations: Any
+    weights: Any = None  # if a loss has changed them
+    inflation: Any = None
+
+    def applied_to(self, data: Data) -> Data:
+        design = data.design.at_lam(self.log_lam)._replace(inflation=self.inflation)
+        if self.weights is not None:
+            design = design._replace(weights=self.weights)
+        return data._replace(design=design, loss=None)
+
+    def after(self, earlier: "Settled") -> "Settled":
+        """With the worse of the two statuses, and the evaluations of both."""
+        status = namespace(self.status).maximum(self.status, earlier.status)
+        return self._replace(status=status, evaluations=self.evaluations + earlier.evaluations)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from jaxspline._inputs import arrays, options
 from jaxspline._inputs.units import SECONDS
-from jaxspline._logs import exp_of, log_of, odds_against
+from jaxspline._numerics.logs import exp_of, log_of, odds_against
 from jaxspline._series.period import SHORTEST_PERIOD, log_damping, log_lam_on_grid
 
 

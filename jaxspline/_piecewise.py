@@ -11,18 +11,20 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxspline import _stored
-from jaxspline._batching import host
-from jaxspline._batching.primitive import per_series
+from jaxspline._backend.plan import Plan, Task, Work
+from jaxspline._backend.primitive import per_series
 from jaxspline._curves import extremes
 from jaxspline._curves import pieces as kernels
 from jaxspline._curves.export import to_ppoly
 from jaxspline._curves.pieces import Pieces
+from jaxspline._host.deferred import Deferred, on_own_arrays
+from jaxspline._host.padding import Padding
+from jaxspline._host.run import call, to_host
 from jaxspline._inputs import arrays, options
-from jaxspline._inputs.arrays import AnyArray, in_own_precision
+from jaxspline._inputs.arrays import AnyArray
 from jaxspline._inputs.frame import Frame, Points
 from jaxspline._inputs.shapes import for_each_series
 from jaxspline._inputs.units import Units
-from jaxspline._plan import Plan, Task, Work
 
 Extrapolation = Literal["natural", "polynomial", "nan"]
 _FIRST_ROOTS = 16  # how many are looked for before their number is known
@@ -30,7 +32,7 @@ _FIRST_ROOTS = 16  # how many are looked for before their number is known
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
-class PiecewisePolynomial:
+class PiecewisePolynomial(Deferred):
     """A batch of curves, as `Spline.derivative` and `Spline.antiderivative` return. A pytree."""
 
     _pieces: Pieces
@@ -42,7 +44,7 @@ class PiecewisePolynomial:
         """The degree of each piece."""
         return len(self._pieces.derivatives) - 1
 
-    @in_own_precision
+    @on_own_arrays
     def __call__(
         self, t: ArrayLike, nu: int = 0, extrapolate: Extrapolation = "natural", max_gap: Any = None
     ) -> Array:
@@ -59,47 +61,64 @@ class PiecewisePolynomial:
                 between observed sites.
         """
         nu, mode = options.whole_number(nu, "nu"), options.read_extrapolation(extrapolate)
-        points, extra = self._points(t)
-        if max_gap is not None:
-            if self._pieces.observed is None:
-                raise ValueError(
-                    "max_gap needs the observed sites, which this curve was stored without"
-                )
-            max_gap = self._for_each(self._frame.units.length(max_gap, "max_gap"), "max_gap")
-        values = self._run(kernels.evaluate, (nu, self._tail, mode), points.local, max_gap)
-        return arrays.to_device(points.shaped(host.trim(values, len(self._batch), extra)))
+        points = self._points(t)
+        max_gap = self._max_gap(max_gap)
+        static = nu, self._tail, mode
+        if (
+            points.shape == ()
+            and not self._batch
+            and max_gap is None
+            and self._padded
+            and arrays.is_on_host(points.local)
+        ):
+            # As a solver asks, again and again. One value needs no trimming on the host.
+            given = {"at": points.local.reshape(()), "each": ()}
+            return call(_each, kernels.evaluate, static, self._resident, given)
+        values = self._run(kernels.evaluate, static, points.local, max_gap)
+        return arrays.to_device(points.shaped(values))
 
-    @in_own_precision
+    @on_own_arrays
     def derivative(self, nu: int = 1) -> "PiecewisePolynomial":
         """Derivative `nu`, as a curve."""
         nu = options.whole_number(nu, "nu")
-        return self._transformed(kernels.derivative, (nu,), self._tail - nu) if nu else self
+        return (
+            self._transformed(kernels.derivative, (nu,), self._tail - nu)
+            if nu
+            else arrays.to_device(self)
+        )
 
-    @in_own_precision
+    @on_own_arrays
     def antiderivative(self, nu: int = 1) -> "PiecewisePolynomial":
         """The integral from the first observed site, taken `nu` times."""
         curve = self
         for _ in range(options.whole_number(nu, "nu")):
             curve = curve._transformed(kernels.antiderivative, (), max(curve._tail, 0) + 1)
-        return curve
+            curve = replace(curve, _frame=replace(curve._frame, cycle=None))  # it has a trend
+        return arrays.to_device(curve)
 
-    @in_own_precision
+    @on_own_arrays
     def integrate(
         self, a: ArrayLike, b: ArrayLike, extrapolate: Extrapolation = "natural"
     ) -> Array:
         """The integral from `a` to `b`. Each is a scalar, or they have one shape, as `t` has."""
-        limits = [self._frame.units.points(limit, "a limit") for limit in (a, b)]
+        frame, primitive = self._frame, self.antiderivative()
+        limits = [_unmasked(frame.units.points(limit, "a limit")) for limit in (a, b)]
         shape = np.broadcast_shapes(*(limit.shape for limit in limits))
-        primitive = self.antiderivative()
-        bare = replace(primitive, _frame=replace(self._frame, units=Units(self._frame.units.kind)))
-        lower, upper = (
-            arrays.on_host(bare(arrays.namespace(limit).broadcast_to(limit, shape), 0, extrapolate))
-            for limit in limits
+        first, second = (
+            frame.laid_out(arrays.namespace(t).broadcast_to(t, shape), "a limit", self._batch)
+            for t in limits
         )
-        return arrays.to_device(upper - lower)
+        static = 0, primitive._tail, options.read_extrapolation(extrapolate)
+        lower, upper = (
+            primitive._run(kernels.evaluate, static, t, None)
+            for t in frame.near(first.local, second.local)[0]
+        )
+        return arrays.to_device(first.shaped(upper - lower))
 
-    @in_own_precision
-    def roots(self, value: ArrayLike = 0.0, *, nu: int = 0, size: int | None = None) -> Any:
+    @on_own_arrays
+    def roots(
+        self, value: ArrayLike = 0.0, *, nu: int = 0, size: int | None = None, max_gap: Any = None
+    ) -> Any:
         """The x at which derivative `nu` equals `value`, ascending, along the axis of the sites.
 
         They lie within the observed range, or within one cycle from the first site. A touch, and a
@@ -112,14 +131,13 @@ class PiecewisePolynomial:
             size: The length of the result. Fewer roots are padded with NaN, and of more only the
                 first are given. By default, the most that any series has; a traced call must
                 state it.
+            max_gap: Leave out those inside any longer interval between observed sites.
         """
-        nu, value = (
-            options.whole_number(nu, "nu"),
-            self._for_each(arrays.as_floats(value, "value"), "value"),
-        )
+        nu, max_gap = options.whole_number(nu, "nu"), self._max_gap(max_gap)
+        value = self._for_each(arrays.as_floats(value, "value"), "value")
 
         def first(size: int) -> tuple[AnyArray, AnyArray]:
-            return self._run(extremes.roots, (nu, self._tail, size), value, work=Work.DIAGNOSE)
+            return self._run(extremes.roots, (nu, self._tail, size), None, value, max_gap)
 
         if size is not None:
             places = first(options.whole_number(size, "size"))[0]
@@ -128,25 +146,26 @@ class PiecewisePolynomial:
             if arrays.is_traced(places):
                 raise TypeError("under jit, vmap or grad, roots needs size: how many to return")
             most = int(count.max(initial=0))
-            places = (places if most <= _FIRST_ROOTS else first(1 << most.bit_length())[0])[
-                ..., :most
-            ]
-        places = self._frame.as_given(places)
-        return self._answer(arrays.move_axis(places, -1, self._frame.site_axis(places.ndim)))
+            if most > _FIRST_ROOTS:
+                places = first(1 << most.bit_length())[0]
+            places = places[..., :most]
+        return self._along_sites(places)
 
-    def argmax(self, a: Any = None, b: Any = None, *, nu: int = 0) -> Any:
+    def argmax(self, a: Any = None, b: Any = None, *, nu: int = 0, max_gap: Any = None) -> Any:
         """The x at which derivative `nu` is largest, for each series.
 
         It lies between `a` and `b`, each one place or one for each series. They default to the
-        ends of the observed range, or of one cycle. A concrete fit on times answers in times.
+        ends of the observed range, or of one cycle. On a cycle, a `b` below `a` counts in the next
+        turn. `max_gap` leaves out the inside of any longer interval between observed sites. A
+        concrete fit on times answers in times.
         """
-        return self._peak(1, a, b, nu)
+        return self._peak(1, a, b, nu, max_gap)
 
-    def argmin(self, a: Any = None, b: Any = None, *, nu: int = 0) -> Any:
+    def argmin(self, a: Any = None, b: Any = None, *, nu: int = 0, max_gap: Any = None) -> Any:
         """The x at which derivative `nu` is least; see `argmax`."""
-        return self._peak(-1, a, b, nu)
+        return self._peak(-1, a, b, nu, max_gap)
 
-    @in_own_precision
+    @on_own_arrays
     def to_scipy(self, extrapolate: Extrapolation = "natural") -> Any:
         """The same curves as a `scipy.interpolate.PPoly`. They must share x, and be concrete.
 
@@ -154,41 +173,54 @@ class PiecewisePolynomial:
         """
         mode, rank = options.read_extrapolation(extrapolate), len(self._batch)
 
-        def derivatives(t: np.ndarray) -> Any:
-            extra = host.padding(t, self._pieces.unit.size)
-            rows = self._run(kernels.scaled_derivatives, (self._tail, mode), host.pad(t, extra))
-            return host.trim(rows, rank, extra)
-
+        derivatives = partial(self._run, kernels.scaled_derivatives, (self._tail, mode))
         pieces = jax.tree.map(np.asarray, self._pieces)
-        origins = np.ravel(np.array(self._frame.origin, float).sum(axis=0))
+        origins = np.ravel(self._frame.offset())
         axis = self._frame.site_axis(rank + 1) % (rank + 1)
         return to_ppoly(pieces, origins, axis, self._tail, mode, derivatives)
 
-    @in_own_precision
-    def _peak(self, sign: int, a: Any, b: Any, nu: Any) -> Any:
-        def limit(given: Any, name: str) -> AnyArray:
-            place = for_each_series(self._frame.units.points(given, name), name, self._batch)
-            return self._frame.localised(place[..., None])[..., 0]
-
-        nu = options.whole_number(nu, "nu")
-        a, b = (None if v is None else limit(v, k) for k, v in (("a", a), ("b", b)))
-        if a is not None and b is not None:
+    @on_own_arrays
+    def _peak(self, sign: int, a: Any, b: Any, nu: Any, max_gap: Any) -> Any:
+        frame, static = self._frame, (options.whole_number(nu, "nu"), self._tail, sign)
+        given = {
+            name: for_each_series(_unmasked(frame.units.points(t, name)), name, self._batch)
+            for name, t in (("a", a), ("b", b))
+            if t is not None
+        }
+        places, turns = frame.near(*(t[..., None] for t in given.values())) if given else ([], 0)
+        a, b = map({name: t[..., 0] for name, t in zip(given, places, strict=True)}.get, "ab")
+        if len(given) == 2 and self._pieces.trend is None:
             arrays.refuse(b - a, lambda width: width < 0, "b - a must not be negative")
-        if self._pieces.trend and (a is not None or b is not None):
+        if self._pieces.trend and given:
             raise ValueError("the integral of a cycle does not repeat, so it takes neither a nor b")
-        place = self._run(extremes.peak, (nu, self._tail, sign), a, b, work=Work.DIAGNOSE)
-        return self._answer(self._frame.as_given(place[..., None])[..., 0])
+        place = self._run(extremes.peak, static, None, a, b, self._max_gap(max_gap))
+        return self._answer(frame.as_given(place[..., None] + turns)[..., 0])
+
+    def _along_sites(self, local: AnyArray) -> Any:
+        places = self._frame.as_given(local)
+        return self._answer(arrays.move_axis(places, -1, self._frame.site_axis(places.ndim)))
 
     def _answer(self, places: AnyArray) -> Any:
         if arrays.is_temporal(places):
             return self._frame.units.in_calendar(places)[()]
         return arrays.to_device(places)
 
-    def _derivatives(self, t: ArrayLike) -> list[AnyArray]:
-        """All of them at `t`, from one kernel. They stay on the host if they can."""
-        points, extra = self._points(t)
-        rows = self._run(kernels.derivatives, (self._tail,), points.local)
-        return [points.shaped(row) for row in host.trim(rows, len(self._batch), extra)]
+    @on_own_arrays
+    def _derivatives(self, knots: AnyArray) -> list[AnyArray]:
+        """All of them, just right of these knots, which the batch shares."""
+        points, pieces = self._points(knots), self._pieces
+        if not (arrays.is_on_host(points.local, pieces) and pieces.unit.size):
+            rows = self._run(kernels.derivatives, (self._tail,), points.local)
+            return [points.shaped(row) for row in rows]
+        one = (0,) * len(self._batch)
+        index = np.searchsorted(pieces.knots[one], points.local[one], side="right") - 1
+        in_tail = (index < pieces.first[..., None]) | (index >= pieces.last[..., None])
+        factor, rows = np.where(pieces.usable, 1, np.nan)[..., None], []
+        for nu, derivative in enumerate(pieces.derivatives):
+            row = np.where(in_tail & (nu >= self._tail), 0, derivative[..., index])
+            rows.append(points.shaped(factor * row))
+            factor = factor / pieces.unit[..., None]
+        return rows
 
     @property
     def _batch(self) -> tuple[int, ...]:
@@ -201,36 +233,50 @@ class PiecewisePolynomial:
     def _for_each(self, value: AnyArray, name: str) -> AnyArray:
         return for_each_series(value, name, self._batch).astype(self._dtype)
 
-    def _points(self, t: ArrayLike) -> tuple[Points, int]:
-        """On the host they are padded, by the number that comes with them."""
-        points = self._frame.points(t, "t", self._batch)
-        is_plain = host.is_on_host(points.local, self._padded[0])
-        extra = host.padding(points.local, self._pieces.unit.size) if is_plain else 0
-        return points._replace(local=host.pad(points.local, extra)), extra
+    def _at(self, points: Points, nu: int) -> AnyArray:
+        return self._run(kernels.evaluate, (nu, self._tail, "natural"), points.local, None)
+
+    def _max_gap(self, given: Any) -> AnyArray:
+        if given is None:
+            return None
+        if self._pieces.observed is None:
+            raise ValueError(
+                "max_gap needs the observed sites, which this curve was stored without"
+            )
+        units = self._frame.units
+        units.advise(given, "max_gap", knows_unit=units.unit != "s")
+        return self._for_each(units.length(given, "max_gap"), "max_gap")
+
+    def _points(self, t: ArrayLike) -> Points:
+        return self._frame.points(t, "t", self._batch)
 
     @cached_property
-    def _padded(self) -> tuple[Pieces, int]:
-        """The pieces as a plain call takes them: padded, and with shared knots only once."""
+    def _padded(self) -> tuple[Padding, Pieces] | None:
+        """The pieces as a plain call takes them, with shared knots only once."""
         pieces = jax.tree.map(arrays.on_host, self._pieces)
-        if not host.is_on_host(pieces):
-            return self._pieces, 0
-        extra, knots = host.padding(pieces.knots), arrays.shared_once(pieces.knots)
-        return pieces._replace(
-            knots=host.pad(knots, extra, knots[..., -1:]),
-            derivatives=tuple(host.pad(derivative, extra, 0) for derivative in pieces.derivatives),
-            observed=host.pad(pieces.observed, extra, False),
-        ), extra
+        if not arrays.is_on_host(pieces):
+            return None
+        padding = Padding.of(Work.READ, pieces.knots.shape)
+        return padding, padding.pad(pieces._replace(knots=arrays.shared_once(pieces.knots)))
 
-    def _run(
-        self, kernel: Callable[..., Any], static: tuple, *extras: Any, work: Work = Work.READ
-    ) -> Any:
-        """`kernel(*static, plan, pieces, *extras)` for each series."""
-        arguments = kernel, static, work, self._padded[0], extras
-        return host.call(_each, *arguments) if host.is_on_host(arguments[3:]) else _each(*arguments)
+    @cached_property
+    def _resident(self) -> Pieces:
+        assert self._padded is not None
+        with jax.core.eval_context():
+            return arrays.to_device(self._padded[1])
+
+    def _run(self, kernel: Callable[..., Any], static: tuple, at: Any = None, *each: Any) -> Any:
+        """`kernel(*static, plan, pieces, at, *each)` for each series. It gets no `at` of None."""
+        given = {"at": at, "each": each}
+        if self._padded is None or not arrays.is_on_host(given):
+            return _each(kernel, static, self._pieces, given)
+        padding, pieces = self._padded[0].with_points(at), self._padded[1]
+        if kernel is extremes.roots:  # they run along no sites
+            padding = padding._replace(points=0)
+        return padding.trim(to_host(call(_each, kernel, static, pieces, padding.pad(given))))
 
     def _transformed(self, kernel: Callable[..., Any], static: tuple, tail: int) -> Any:
-        pieces = host.trim(self._run(kernel, static), len(self._batch), self._padded[1])
-        return replace(self, _pieces=arrays.to_device(pieces), _tail=tail)
+        return arrays.to_device(replace(self, _pieces=self._run(kernel, static), _tail=tail))
 
     def __repr__(self) -> str:
         batch = getattr(self._pieces.unit, "shape", None)
@@ -239,11 +285,12 @@ class PiecewisePolynomial:
     def __getstate__(self) -> dict[str, Any]:
         frame = self._frame
         state = {"pieces": self._pieces._asdict(), "origin": frame.origin, "axis": frame.axis}
-        return _stored.packed(state | {"units": frame.units._asdict(), "tail": self._tail})
+        state |= {"cycle": frame.cycle, "units": frame.units._asdict(), "tail": self._tail}
+        return _stored.packed(state)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = _stored.on_device(_stored.unpacked(state, _stored.format1.curve))
-        frame = Frame(state["origin"], state["axis"], Units(**state["units"]))
+        frame = Frame(state["origin"], state["axis"], Units(**state["units"]), state.get("cycle"))
         vars(self).update(_pieces=Pieces(**state["pieces"]), _frame=frame, _tail=state["tail"])
 
 
@@ -252,11 +299,15 @@ _stored.exportable(Pieces)
 _stored.exportable(Frame, lambda axis, units: (axis, Units(*units)))
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
-def _each(
-    kernel: Callable[..., Any], static: tuple, work: Work, pieces: Pieces, extras: tuple
-) -> Any:
+def _unmasked(places: AnyArray) -> AnyArray:
+    return arrays.as_array(places, "a limit", temporal=True)
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _each(kernel: Callable[..., Any], static: tuple, pieces: Pieces, given: dict[str, Any]) -> Any:
     def run(plan: Plan, _: None, knots: Array, pieces: Pieces, *extras: Any) -> Any:
         return kernel(*static, plan, pieces._replace(knots=knots), *extras)
 
+    work = Work.DIAGNOSE if kernel in (extremes.roots, extremes.peak) else Work.READ
+    extras = given["each"] if given["at"] is None else (given["at"], *given["each"])
     return per_series(run, Task(work), None, pieces.knots, pieces._replace(knots=None), *extras)

@@ -3,38 +3,34 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxspline import _plan, _stored
-from jaxspline._batching import host
-from jaxspline._batching.primitive import per_series
+from jaxspline import _pipeline, _stored
+from jaxspline._backend.plan import Work
+from jaxspline._host.deferred import Deferred, on_own_arrays
+from jaxspline._host.run import Call
 from jaxspline._inputs import arrays, options
-from jaxspline._inputs.arrays import AnyArray, in_own_precision, namespace
+from jaxspline._inputs.arrays import AnyArray, namespace
 from jaxspline._inputs.frame import Points
-from jaxspline._inputs.problem import Problem
-from jaxspline._model import Design, Model
+from jaxspline._model import KEPT_IN_A_SPLINE, Data, Design, Model
 from jaxspline._piecewise import Extrapolation, PiecewisePolynomial
-from jaxspline._pipeline import Outcome
-from jaxspline._plan import Task, Work
-from jaxspline._series.sites import place
-from jaxspline._series.uncertainty import posterior_covariance, standard_error
+from jaxspline._series import uncertainty
 from jaxspline._status import Status
 
+Band = Literal["pointwise", "simultaneous", "prediction"]
 _PUBLIC = ("log_lam", "df", "gcv", "cv", "reml", "noise_variance", "lam", "status", "evaluations")
 _PRIVATE = ("fitted", "residuals", "leverage", "y", "level")
-_SITES = ("x", "weights", "roughness", "cycle", "pin_x", "pin_values")
 _STATIC = ("order", "method", "pin_orders", "cyclic", "leave_out")
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, repr=False)
-class Spline:
+class Spline(Deferred):
     """A batch of smoothing splines, as `fit` returns it. A frozen pytree.
 
     Each attribute has one value for each series, and every leaf has the batch axes first.
@@ -51,11 +47,12 @@ class Spline:
         lam: The weight of the penalty, in the units of x.
         log_lam: Its logarithm, which stays finite where `lam` overflows float32.
         df: The degrees of freedom, sum(a).
-        gcv: n sum(w r^2) / (n - df)^2.
+        gcv: n sum(w r^2) / (n - gamma df)^2.
         cv: sum(w (r / (1 - a))^2) / n; or with `leave_out`, the same for those predictions.
         reml: (n - m) log sum(w y r), less the log product of the non-zero eigenvalues of I - A.
             NaN with pins.
         noise_variance: sum(w r^2) / (n - df), the estimated variance of a point of weight 1.
+            After a robust loss it is Huber's estimate, which no outlier can raise far.
         status: A `Status`, as an integer.
         evaluations: How often the search evaluated its criterion; 0 if lam was stated.
     """
@@ -84,28 +81,31 @@ class Spline:
         return self._model.degree
 
     @property
-    @in_own_precision
+    @on_own_arrays
     def p(self) -> Array:
         """MATLAB's parameter, 1 / (1 + lam)."""
-        return 1 / (1 + self.lam)
+        return arrays.to_device(1 / (1 + self.lam))
 
     @property
+    @on_own_arrays
     def fitted(self) -> Array:
         """f(x), shaped and ordered like y. Missing y are filled in."""
         return self._like_y(self._fitted)
 
     @property
+    @on_own_arrays
     def residuals(self) -> Array:
         """y - f(x), shaped and ordered like y."""
         return self._like_y(self._residuals)
 
     @property
+    @on_own_arrays
     def leverage(self) -> Array:
         """The diagonal of the hat matrix, shaped and ordered like y; 0 at a missing point."""
         return self._like_y(self._leverage)
 
     @property
-    @in_own_precision
+    @on_own_arrays
     def weights(self) -> Array:
         """w, times the factor that the loss gave it, shaped and ordered like y; 0 if missing."""
         x, y, weights = jax.tree.map(
@@ -115,44 +115,129 @@ class Spline:
         weights = xp.ones_like(y) if weights is None else weights
         return self._like_y(xp.where(xp.isnan(x) | xp.isnan(y), 0, weights))
 
+    @property
+    @on_own_arrays
+    def knots(self) -> Any:
+        """The distinct observed sites, ascending, along the axis of the sites.
+
+        A series with fewer than the others is padded with NaN or NaT; if it is traced, to the
+        length of y. A concrete fit on times answers in times.
+        """
+        knots = self._knots()
+        if not arrays.is_traced(knots):
+            knots = knots[..., : int((knots == knots).sum(-1).max(initial=0))]
+        return self._curve._along_sites(knots)
+
+    @property
+    @on_own_arrays
+    def domain(self) -> tuple[Any, Any]:
+        """The first and the last of the `knots` of each series."""
+        knots, curve = self._knots(), self._curve
+        last = knots.max(-1, keepdims=True, where=knots == knots, initial=-np.inf)
+        ends = knots[..., :1], namespace(knots).where(last > -np.inf, last, np.nan)
+        first, last = (curve._answer(curve._frame.as_given(end)[..., 0]) for end in ends)
+        return first, last
+
+    def _knots(self) -> AnyArray:
+        pieces = self._curve._pieces
+        knots, observed = arrays.on_host(pieces.knots), arrays.on_host(pieces.observed)
+        xp = namespace(knots, observed)
+        knots = xp.sort(xp.where(observed, knots, np.inf))[..., : self._y.shape[-1]]
+        is_new = xp.concatenate([knots[..., :1] < np.inf, knots[..., 1:] > knots[..., :-1]], -1)
+        knots = xp.sort(xp.where(is_new, knots, np.inf))
+        return xp.where(knots < np.inf, knots, np.nan)
+
     def __call__(
         self, t: ArrayLike, nu: int = 0, extrapolate: Extrapolation = "natural", max_gap: Any = None
     ) -> Array:
         """Derivative `nu` at `t`. The arguments are those of `PiecewisePolynomial.__call__`."""
         return self._curve(t, nu, extrapolate, max_gap)
 
-    @in_own_precision
+    @on_own_arrays
     def std(self, t: ArrayLike, nu: int = 0) -> Array:
         """Wahba's Bayesian standard error of f, or of a derivative below m, at any `t`.
 
-        `spline(t) +- 1.96 * spline.std(t)` covers about 95% of the true curve, on average over
-        the sites. It takes lam as known. A call sweeps the data, so ask for all points at once.
+        It takes lam as known, and `band` makes a band of it. A call sweeps the data, so ask for all
+        points at once.
         """
-        points, extra = self._curve._points(t)
-        errors = host.trim(self._uncertainty(standard_error, points, nu), self.df.ndim, extra)
-        return arrays.to_device(points.shaped(errors))
+        points = self._curve._points(t)
+        return arrays.to_device(
+            points.shaped(self._uncertainty(uncertainty.standard_error, points, nu))
+        )
 
-    @in_own_precision
+    @on_own_arrays
     def cov(self, t: ArrayLike, nu: int = 0) -> Array:
         """The posterior covariance between the points `t`, whose diagonal is `std` squared.
 
         Its last two axes are the k points, and it takes O(n + k^2) time. The variance of any
         linear function of the curve, such as a rise `c @ spline(t)`, is `c @ spline.cov(t) @ c`.
         """
-        points = self._curve._frame.points(t, "t", self.df.shape)
-        return arrays.to_device(self._uncertainty(posterior_covariance, points, nu))
+        points = self._curve._points(t)
+        covariance = self._uncertainty(uncertainty.posterior_covariance, points, nu).matrix
+        return arrays.to_device(covariance)
 
-    def roots(self, value: ArrayLike = 0.0, *, nu: int = 0, size: int | None = None) -> Any:
+    @on_own_arrays
+    def band(
+        self, t: ArrayLike, level: ArrayLike = 0.95, *, kind: Band = "pointwise", nu: int = 0
+    ) -> tuple[Array, Array]:
+        """The lower and the upper edge of a band around derivative `nu`, each shaped like f(t).
+
+        Each kind allows for the noise variance being an estimate, and takes lam as known.
+
+        Args:
+            t: As for a call.
+            level: The coverage: one probability, or one for each series.
+            kind: `"pointwise"` holds the true curve at that share of the points, on average.
+                `"simultaneous"` holds it at all of `t` together, with that probability.
+                `"prediction"` holds a new observation of weight 1.
+            nu: Below m.
+        """
+        options.one_of(kind, "kind", ("pointwise", "simultaneous", "prediction"))
+        if kind == "prediction" and nu:
+            raise ValueError(f"kind='prediction' is for an observation of f, so nu is 0, not {nu}")
+        level = self._curve._for_each(arrays.as_floats(level, "level"), "level")
+        arrays.refuse(level, lambda v: ~((v > 0) & (v < 1)), "level must lie strictly in (0, 1)")
+        points = self._curve._points(t)
+        half = self._uncertainty(uncertainty.half_width, points, nu, kind, asked=level)
+        centre = self._curve._at(points, nu)
+        return arrays.to_device((points.shaped(centre - half), points.shaped(centre + half)))
+
+    @on_own_arrays
+    def sample(self, key: Array, t: ArrayLike, shape: Any = (), nu: int = 0) -> Array:
+        """Draws of derivative `nu` from the posterior, of shape `shape + spline(t).shape`.
+
+        Their mean is the curve, and their covariance is `cov`. Each takes O(n + k) time for k
+        points. One key gives the same noise whatever the data, so draws are differentiable. They
+        need not obey a `shape` or `bounds` that the fit does.
+
+        >>> import jax
+        >>> from jaxspline import fit
+        >>> spline = fit([0.0, 1.0, 2.0, 3.0], [1.0, 3.2, 4.9, 7.0], lam=1.0)
+        >>> spline.sample(jax.random.key(0), [0.5, 1.5], shape=(100,)).shape
+        (100, 2)
+        """
+        shape = tuple(
+            options.whole_number(k, "shape") for k in (shape if np.iterable(shape) else [shape])
+        )
+        points, seeds = self._curve._points(t), jax.random.bits(key, (*self.df.shape, 2), "uint32")
+        noise = self._uncertainty(uncertainty.draws, points, nu, math.prod(shape), asked=seeds)
+        values = arrays.move_axis(noise, -2, 0) + self._curve._at(points, nu)[None]
+        values = points.shaped(values)
+        return arrays.to_device(values.reshape(shape + values.shape[1:]))
+
+    def roots(
+        self, value: ArrayLike = 0.0, *, nu: int = 0, size: int | None = None, max_gap: Any = None
+    ) -> Any:
         """The x at which derivative `nu` equals `value`; see `PiecewisePolynomial.roots`."""
-        return self._curve.roots(value, nu=nu, size=size)
+        return self._curve.roots(value, nu=nu, size=size, max_gap=max_gap)
 
-    def argmax(self, a: Any = None, b: Any = None, *, nu: int = 0) -> Any:
+    def argmax(self, a: Any = None, b: Any = None, *, nu: int = 0, max_gap: Any = None) -> Any:
         """The x at which derivative `nu` is largest; see `PiecewisePolynomial.argmax`."""
-        return self._curve.argmax(a, b, nu=nu)
+        return self._curve.argmax(a, b, nu=nu, max_gap=max_gap)
 
-    def argmin(self, a: Any = None, b: Any = None, *, nu: int = 0) -> Any:
+    def argmin(self, a: Any = None, b: Any = None, *, nu: int = 0, max_gap: Any = None) -> Any:
         """The x at which derivative `nu` is least."""
-        return self._curve.argmin(a, b, nu=nu)
+        return self._curve.argmin(a, b, nu=nu, max_gap=max_gap)
 
     def derivative(self, nu: int = 1) -> PiecewisePolynomial:
         """Derivative `nu`, as a curve."""
@@ -172,7 +257,7 @@ class Spline:
         """The curves as a `scipy.interpolate.PPoly`; see `PiecewisePolynomial.to_scipy`."""
         return self._curve.to_scipy(extrapolate)
 
-    @in_own_precision
+    @on_own_arrays
     def __getitem__(self, index: Any) -> "Spline":
         batch, xp = self.df.shape, jax.numpy if arrays.is_traced(index) else np
         if not batch and index not in ((), ..., None):
@@ -194,34 +279,34 @@ class Spline:
     def _dtype(self) -> np.dtype:
         return self.df.dtype
 
-    @in_own_precision
     def _like_y(self, array: AnyArray) -> Array:
         axis = self._curve._frame.site_axis(array.ndim)
         return arrays.to_device(
             array if axis == -1 else arrays.move_axis(arrays.on_host(array), -1, axis)
         )
 
-    def _uncertainty(self, kernel: Callable[..., Array], points: Points, nu: Any) -> AnyArray:
+    def _uncertainty(
+        self, kernel: Callable[..., Any], points: Points, nu: Any, *static: Any, asked: Any = None
+    ) -> Any:
         nu, order = options.whole_number(nu, "nu"), self._model.order
         if nu >= order:
             raise ValueError(
                 f"at degree {self.degree} only derivatives below {order} have a "
                 f"finite standard error, not nu={nu}; fit a higher degree"
             )
-        given = self._design._replace(log_lam=self.log_lam), self._y, self._curve._pieces.usable
-        design, y, usable = jax.tree.map(arrays.on_host, given)
-        if not host.is_on_host(design, y, points.local):
-            return _each(kernel, self._model, nu, *given, points.local)
-        extra = _plan.padded_length(Work.DIAGNOSE, usable.size, y.shape[-1]) - y.shape[-1]
-        design = host.pad_design(design._replace(x=arrays.shared_once(design.x)), extra)
-        return host.call(
-            _each, kernel, self._model, nu, design, host.pad(y, extra), usable, points.local
+        given = Data(
+            self._design._replace(log_lam=self.log_lam), self._y, None, at=points.local, asked=asked
         )
+        data = jax.tree.map(arrays.on_host, given)
+        data = data._replace(design=data.design._replace(x=arrays.shared_once(data.design.x)))
+        return Call(
+            _pipeline.uncertainty, Work.DIAGNOSE, self._model, kernel, (nu, *static), data=data
+        )()
 
     def __getstate__(self) -> dict[str, Any]:
         state = {name: getattr(self, name) for name in _PUBLIC}
         state |= {name: getattr(self, f"_{name}") for name in _PRIVATE}
-        state["design"] = {name: getattr(self._design, name) for name in _SITES}
+        state["design"] = {name: getattr(self._design, name) for name in KEPT_IN_A_SPLINE}
         state["model"] = {name: getattr(self._model, name) for name in _STATIC}
         return _stored.packed(state | {"curve": self._curve.__getstate__()})
 
@@ -269,54 +354,5 @@ def _tally(status: Array) -> str:
     )
 
 
-def build_spline(problem: Problem, outcome: Outcome, status: AnyArray) -> Spline:
-    fit, data, batch = outcome.fit, problem.data, status.shape
-
-    def for_each(array: AnyArray) -> AnyArray:
-        """Also a copy of what the caller might change."""
-        shape = batch + array.shape[len(batch) :]
-        if host.is_on_host(array, status):
-            return np.broadcast_to(array, shape).copy()
-        return jax.numpy.broadcast_to(array.copy() if host.is_on_host(array) else array, shape)
-
-    design = Design(**{name: getattr(data.design, name) for name in _SITES})
-    if outcome.weights is not None:
-        design = design._replace(weights=outcome.weights)
-    frame, design, y, level = jax.tree.map(for_each, (problem.frame, design, data.y, data.level))
-    lam = fit.lam
-    if problem.lam is not None:  # as it was stated, not by way of its logarithm
-        lam = namespace(lam, problem.lam).where(fit.pieces.usable, problem.lam, np.nan)
-    spline = Spline(
-        **fit.statistics._asdict(),
-        log_lam=fit.log_lam,
-        lam=lam,
-        status=status,
-        evaluations=outcome.evaluations,
-        _fitted=fit.fitted,
-        _residuals=fit.residuals,
-        _leverage=fit.leverage,
-        _curve=PiecewisePolynomial(fit.pieces, frame, problem.model.order),
-        _design=design,
-        _y=y,
-        _level=level,
-        _model=problem.model._replace(selection=None),
-    )
-    return arrays.to_device(spline)
-
-
 _stored.exportable(Spline, lambda model: (Model(*model)._replace(pin_orders=tuple(model[3])),))
 _stored.exportable(Design)
-
-
-@partial(jax.jit, static_argnums=(0, 1, 2))
-def _each(
-    kernel: Callable[..., Array],
-    model: Model,
-    nu: int,
-    design: Design,
-    y: Array,
-    usable: Array,
-    t: Array,
-) -> Array:
-    task = Task(Work.DIAGNOSE, model)
-    return per_series(partial(kernel, nu, t.shape[-1]), task, place(design, t), y, usable)

@@ -16,10 +16,13 @@ class Status(enum.IntEnum):
     """The search ended at interpolation or at the polynomial, or the observed sites are too sparse
     for the `period`. The fit is valid."""
     NOT_CONVERGED = 2
-    """The search, or the reweighting, ran out of steps. The fit is the last one it reached."""
+    """A search for lam, weights or a shape ran out of steps. The fit is the last one it reached."""
     TOO_FEW_POINTS = 3
     """Fewer than (degree + 1) / 2 distinct sites were observed. The fit is NaN."""
     INVALID_INPUT = 4
     """A value was infinite, negative or out of range. The fit is NaN."""
     IMPRECISE = 5
     """The problem is beyond this floating-point type. The fit is unreliable, or NaN."""
+    BREAKDOWN = 6
+    """A robust loss rejected over a third of the points, so the outliers may be the others. The
+    fit is the one that it reached."""

@@ -15,17 +15,20 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxspline import _calls, _stored
-from jaxspline._extras import require
-from jaxspline._inputs import arrays
-from jaxspline._inputs.options import read_order
-from jaxspline._inputs.problem import Arguments
-from jaxspline._logs import exp_of, log_of
+from jaxspline import _stored
+from jaxspline._host import calls
+from jaxspline._inputs import arrays, coordinates
+from jaxspline._inputs.arguments import Arguments
+from jaxspline._inputs.extras import require
+from jaxspline._inputs.options import read_order, whole_number
+from jaxspline._inputs.units import Units
+from jaxspline._numerics.logs import exp_of, log_of
+from jaxspline._series.period import log_lam_on_grid
 
 __all__ = ["SplineSmoother"]  # and NNXSplineSmoother, which a star import must not ask for
 
-_OUTPUT = ("at", "extrapolate", "max_gap")
-_OPTIONS = (*_OUTPUT, "loss", "cycle", "pins", "method")
+_OUTPUT = ("nu", "at", "extrapolate", "max_gap", "fill_value")
+_OPTIONS = (*_OUTPUT, "x", "loss", "cycle", "pins", "method", "shape", "bounds")
 
 
 class _Options:
@@ -57,6 +60,8 @@ class _Options:
 class SplineSmoother:
     """`layer(x, y)` is `jaxspline.smooth(x, y)` at a learnable lam. A frozen pytree.
 
+    `layer(y)` uses the layer's own x, or else 0, 1, 2, ... The result has the floating type of y.
+
     >>> layer = SplineSmoother(lam=[1.0, 100.0], axis=0)  # two channels
     >>> x = jnp.arange(50.0)
     >>> y = jnp.stack([jnp.sin(x), jnp.cos(x)], axis=1)
@@ -65,13 +70,17 @@ class SplineSmoother:
 
     Args:
         lam: The starting value: one, or one for each channel. It broadcasts against the axes of y
-            other than `axis`.
+            other than `axis`. The default is 1.
         degree: Odd.
         axis: The axis of y that runs along x.
         roughness: Starting factors on lam for the n - 1 intervals, such as `jnp.ones(n - 1)`. If
             they are given, they are learned too.
-        **options: `at`, `extrapolate`, `max_gap`, `loss`, `cycle`, `pins` and `method`, for every
-            call. They are not learned. Give them in the call instead if they are traced.
+        x: The sites for `layer(y)`. They are never learned.
+        period: Another way to give the starting lam, for the mean spacing of this `x`, or else 1.
+        nu: The derivative to return.
+        **options: `at`, `extrapolate`, `max_gap`, `fill_value`, `loss`, `cycle`, `pins`, `shape`,
+            `bounds` and `method`, for every call. They are not learned. Give them in the call
+            instead if they are traced.
 
     Attributes:
         log_lam: The leaf that is learned.
@@ -86,16 +95,31 @@ class SplineSmoother:
 
     def __init__(
         self,
-        lam: ArrayLike = 1.0,
+        lam: ArrayLike | None = None,
         degree: int = 3,
         axis: int = -1,
         roughness: ArrayLike | None = None,
+        *,
+        x: ArrayLike | None = None,
+        period: Any = None,
+        nu: int = 0,
         **options: Any,
     ) -> None:
-        read_order(degree)
+        if lam is not None and period is not None:
+            raise ValueError("state the starting smoothness by lam or by period, not both")
+        if arrays.is_traced(x):
+            raise TypeError("a layer's own x is static; pass a traced one as layer(x, y)")
+        order = read_order(degree)
+        log_lam = _learnable_log(1.0 if lam is None else lam, "lam")
+        if period is not None:
+            log_lam = _log_lam_of_period(period, x, axis, order)
+        if x is not None:
+            options["x"] = np.array(arrays.as_array(x, "x", temporal=True, is_y=False))
+        if whole_number(nu, "nu"):
+            options["nu"] = nu
         log_roughness = None if roughness is None else _learnable_log(roughness, "roughness")
         vars(self).update(
-            log_lam=_learnable_log(lam, "lam"),
+            log_lam=log_lam,
             log_roughness=log_roughness,
             degree=degree,
             axis=axis,
@@ -109,22 +133,40 @@ class SplineSmoother:
 
     def __call__(
         self,
-        x: ArrayLike,
-        y: ArrayLike,
+        x: Any = None,
+        y: Any = None,
         *,
         weights: ArrayLike | None = None,
-        nu: int = 0,
+        key: Any = None,
+        rngs: Any = None,
         **options: Any,
     ) -> Array:
-        """The smoothed y, or its derivative `nu`. The `options` override the layer's own."""
+        """The smoothed y, or its derivative `nu`. The `options` override the layer's own.
+
+        `key` and `rngs` are ignored: containers pass them to every layer.
+        """
         options = self._options.values | _Options(**options).values
+        x, y = (None, x) if y is None else (x, y)
+        if y is None:
+            raise TypeError("a layer is called as layer(y) or layer(x, y)")
+        own_x = options.pop("x", None)
+        if x is None:
+            shape = np.shape(y)
+            x = (
+                np.arange(shape[arrays.from_end(self.axis, len(shape), "y")])
+                if own_x is None
+                else own_x
+            )
         output = {name: options.pop(name) for name in _OUTPUT if name in options}
         if self.log_roughness is not None:
             options["roughness"] = jnp.exp(
                 self.log_roughness.astype(arrays.working_dtype(self.log_roughness))
             )
         given = Arguments(x, y, weights, self.degree, self.axis, log_lam=self.log_lam, **options)
-        return _calls.smooth(given, nu, **output)
+        values, dtype = calls.smooth(given, **output), getattr(y, "dtype", None)
+        if isinstance(dtype, np.dtype) and jnp.issubdtype(dtype, jnp.floating):
+            return values.astype(dtype) if dtype.itemsize < values.itemsize else values
+        return values
 
     def __getstate__(self) -> dict[str, Any]:
         state = {name: getattr(self, name) for name in (*_LEAVES, "degree", "axis")}
@@ -169,6 +211,23 @@ def _learnable_log(value: ArrayLike, name: str) -> Array:
     return jnp.asarray(log_of(arrays.as_floats(given, name)), arrays.working_dtype(given))
 
 
+def _log_lam_of_period(period: Any, x: Any, axis: int, order: int) -> Array:
+    units, spacing = Units(), 1.0
+    if x is not None:
+        sites = arrays.as_sites(x, "x")
+        units, sites = (
+            Units.of(x, sites),
+            arrays.move_axis(sites, axis if sites.ndim > 1 else -1, -1),
+        )
+        steps = np.diff(np.sort(coordinates.localise(np.asarray(sites), np.dtype(float))[0]))
+        spacing = float(np.nanmean(steps))
+    length = units.length(period, "period")
+    log_lam = log_lam_on_grid(length, np.asarray(0.5), np.asarray(spacing), order)
+    rule = f"a learnable period must be finite, and at least twice the spacing of x, {spacing:.6g}"
+    arrays.refuse(length, lambda _: ~np.isfinite(log_lam), rule)
+    return jnp.asarray(log_lam, arrays.working_dtype())
+
+
 @cache
 def _nnx_module() -> type:
     nnx: Any = require("flax.nnx", "flax")
@@ -192,7 +251,7 @@ def _nnx_module() -> type:
         def lam(self) -> Array:
             return exp_of(self.log_lam[...])
 
-        def __call__(self, x: ArrayLike, y: ArrayLike, **kwargs: Any) -> Array:
+        def __call__(self, x: Any = None, y: Any = None, **kwargs: Any) -> Array:
             log_roughness = None if self.log_roughness is None else self.log_roughness[...]
             own = _stored.from_plain(json.loads(getattr(self, "options", "{}")))  # none in format 1
             static = self.degree, self.axis, _Options(**own)

@@ -1,17 +1,16 @@
 """Smooth a pandas Series or DataFrame along its index, or each group of a long table."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxspline._extras import require
-from jaxspline._inputs.alignment import covers
-from jaxspline._inputs.arrays import as_array
-from jaxspline._labelled import common
-from jaxspline._labelled.groups import run_groups
+from jaxspline._labelled import common, jobs
+from jaxspline._labelled.tables import Table
+from jaxspline._spline import Spline
 
-__all__ = ["Fit", "fit", "smooth"]
+__all__ = ["Fit", "fit", "reduce", "smooth"]
 
 
 class Fit(NamedTuple):
@@ -32,7 +31,8 @@ def smooth(
     by: Any = None,
     at: Any = None,
     *,
-    time_unit: str = "s",
+    columns: Any = None,
+    time_unit: str | None = None,
     series_or_frame: Any = None,
     **options: Any,
 ) -> Any:
@@ -48,18 +48,20 @@ def smooth(
         data: A Series or a DataFrame.
         x: The column that holds the sites: numbers, dates, periods or durations. By default they
             are the index. With `x` or `by`, the columns that are not numeric pass through.
-        by: A column, or a list of them. Each group of rows gets its own curves, and a row with a
-            missing key gets NaN.
+        by: A column or a Series, or a list of them. Each group of rows gets its own curves, and a
+            row with a missing key gets NaN.
         at: Points to take the place of the rows. They become the index or, with `x` or `by`, the
             result is a new table with a row for each group and point.
-        time_unit: With times, the unit of x, as NumPy names it: `"s"`, `"h"`, `"D"`, `"Y"` and so
-            on. Derivatives are per this unit, and `lam` is in it.
+        columns: The one to smooth, or a list of them. The rest pass through untouched.
+        time_unit: With times, the unit of x, as NumPy names it: `"h"`, `"D"`, `"Y"` and so on, or
+            by default seconds. Derivatives are per this unit, and `lam` is in it.
         series_or_frame: Another name for `data`.
         **options: Those of `jaxspline.smooth`. Labelled `weights` are aligned with the data, and
             may name a column. Any other Series is aligned with the groups, or else the columns.
     """
-    table = _Table(series_or_frame if data is None else data, x, by, at, time_unit, options)
-    return table.labelled(table.run(whole_fit=False)[0])
+    data = series_or_frame if data is None else data
+    table = Table(data, x, by, at, columns, time_unit, options)
+    return table.labelled(table.run(partial(jobs.with_all_digits, jobs.smooth)).get("fitted"))
 
 
 def fit(
@@ -68,7 +70,8 @@ def fit(
     by: Any = None,
     at: Any = None,
     *,
-    time_unit: str = "s",
+    columns: Any = None,
+    time_unit: str | None = None,
     **options: Any,
 ) -> Fit:
     """`smooth`, with standard errors, and with the lam, df, noise and status of each series.
@@ -78,142 +81,40 @@ def fit(
     >>> fit(table, x="age", by="who", p=0.0).summary.df.round(3).to_dict()
     {'a': 2.0, 'b': 2.0}
     """
-    table = _Table(data, x, by, at, time_unit, options)
-    fitted, std, *statistics = table.run(whole_fit=True)
-    return Fit(table.labelled(fitted), table.labelled(std), table.summary(statistics))
+    table = Table(data, x, by, at, columns, time_unit, options)
+    found = table.run(partial(jobs.with_all_digits, jobs.fit))
+    summary = table.summary({name: found.get(name, np.empty(0)) for name in jobs.STATISTICS})
+    return Fit(table.labelled(found.get("fitted")), table.labelled(found.get("std")), summary)
 
 
-class _Table:
-    """The parts of a call: its sites, its groups, the columns to smooth, and its options."""
+def reduce(
+    data: Any,
+    function: Callable[[Spline], Any],
+    x: Hashable | None = None,
+    by: Any = None,
+    *,
+    columns: Any = None,
+    time_unit: str | None = None,
+    **options: Any,
+) -> Any:
+    """Fit each series, and keep only what `function` reads off its spline.
 
-    def __init__(
-        self, data: Any, x: Any, by: Any, at: Any, time_unit: str, options: dict[str, Any]
-    ) -> None:
-        self.pd = pd = require("pandas", "pandas")
-        if not isinstance(data, pd.Series | pd.DataFrame):
-            raise TypeError(f"expected a pandas Series or DataFrame, not {type(data).__name__}")
-        self.data, self.frame = data, data.to_frame() if data.ndim == 1 else data
-        self.x, self.by = x, [] if by is None else list(by) if isinstance(by, list) else [by]
-        self.at = None if at is None else pd.Index(at if np.ndim(at) else [at])
-        self.is_long, reserved = x is not None or by is not None, [x, *self.by]
-        if isinstance(options.get("weights"), str):
-            reserved.append(options["weights"])
-            options["weights"] = self._column(options["weights"], "weights")
-        if x is None and data.index.nlevels > 1:
-            raise TypeError(
-                "the index has several levels; unstack all but one, or name them in x and by"
-            )
-        labels, name = (
-            (data.index, "the index") if x is None else (self._column(x, "x"), f"column {x!r}")
-        )
-        self.sites = common.Sites(labels, name, time_unit)
+    >>> import pandas as pd
+    >>> table = pd.DataFrame({"who": [*"aaabbb"], "age": [1, 2, 4] * 2, "cm": [5, 7, 11, 4, 7, 13]})
+    >>> rates = reduce(table, lambda spline: spline(2.0, nu=1), x="age", by="who", lam=1.0)
+    >>> rates.astype(float).round(3).to_dict()
+    {'a': 2.0, 'b': 3.0}
 
-        self.groups = None
-        if self.by:
-            keys = [self._column(name, "by") for name in self.by]
-            grouped = self.frame.groupby(keys, observed=True)
-            self.group, self.groups = (
-                grouped.ngroup().fillna(-1).to_numpy(int),
-                grouped.size().index,
-            )
-        types = pd.api.types
-        self.positions = [
-            position
-            for position, (name, dtype) in enumerate(self.frame.dtypes.items())
-            if name not in reserved
-            and (
-                not self.is_long
-                or (types.is_numeric_dtype(dtype) and not types.is_bool_dtype(dtype))
-            )
-        ]
-        self.columns = self.frame.columns[self.positions]
-        if self.is_long and not self.positions:
-            raise ValueError("the table has no numeric column to smooth, beside x and by")
-        self.options = common.map_numbers(self._plain, options | {"at": self.at})
+    Args:
+        data: As for `smooth`, like `x`, `by`, `columns` and `time_unit`.
+        function: It gets a `Spline` of a batch, and returns one value for each series, or a dict of
+            such. If x holds times, the spline takes and answers in times.
+        **options: Those of `jaxspline.fit`.
 
-    def _column(self, name: Hashable, role: str) -> Any:
-        if name in self.frame.columns:
-            return self.frame[name]
-        if name in self.frame.index.names:
-            return self.pd.Series(self.frame.index.get_level_values(name), self.frame.index)
-        raise ValueError(f"{role}={name!r} is not one of the columns {list(self.frame.columns)}")
-
-    def _plain(self, name: str, value: Any) -> Any:
-        """Without its labels. Series come first, as (groups, columns) or (columns,)."""
-        by_group = self.groups is not None
-        if name == "roughness" and by_group:
-            raise ValueError("roughness and by cannot be used together")
-        if isinstance(value, self.pd.Series | self.pd.DataFrame) and name != "roughness":
-            first = self.frame.index if name == "weights" else self.groups
-            axes = [self.columns] if first is None else [first, self.columns]
-            value = _aligned(value, axes[: value.ndim], name)
-            if name == "weights":
-                value = as_array(value, name, masked=0)
-            elif by_group and not common.is_place(name):
-                value = as_array(value, name, temporal=True).reshape(len(value), -1)
-            elif by_group:
-                return self.sites.points(value, name).reshape(len(value), -1)
-        if common.is_place(name):
-            return self.sites.points(value, name)
-        if name not in ("weights", "roughness"):
-            return value.to_numpy() if hasattr(value, "iloc") else value
-        value = as_array(value, name, masked=0 if name == "weights" else np.nan)
-        if by_group and value.shape[:1] != (len(self.frame),):
-            raise ValueError(
-                f"weights has shape {value.shape}, but there are {len(self.frame)} rows"
-            )
-        return value.reshape(len(value), -1) if by_group else value.T
-
-    def run(self, whole_fit: bool) -> list[np.ndarray]:
-        """Curves come as (rows, columns)."""
-        items = list(self.frame.items()) if self.data.ndim == 2 else [(self.data.name, self.data)]
-        columns = [as_array(items[k][1], f"column {items[k][0]!r}") for k in self.positions]
-        y, sites = np.stack(columns) if columns else np.empty((0, len(self.frame))), self.sites
-        if self.groups is not None:
-            return run_groups(
-                whole_fit, sites.units, self.group, len(self.groups), sites.x, y.T, self.options
-            )
-        found = common.run(
-            whole_fit, sites.units, sites.x, y[0] if self.data.ndim == 1 else y, self.options, False
-        )
-        return [np.atleast_2d(result).T for result in found]
-
-    def labelled(self, values: np.ndarray) -> Any:
-        pd, index = self.pd, self.frame.index
-        if self.at is None and self.data.ndim == 2 and len(self.positions) < self.frame.shape[1]:
-            table = self.frame.copy()
-            for position, column in zip(self.positions, values.T, strict=True):
-                table.isetitem(position, column)
-            return table
-        if self.at is not None:
-            index = self.at.rename((self.at.name or index.name) if self.x is None else self.x)
-        if self.at is not None and self.groups is not None:
-            index = self._for_each_group(index)
-        if self.data.ndim == 1:
-            return pd.Series(values[:, 0], index, name=self.data.name)
-        table = pd.DataFrame(values, index, self.columns)
-        return table.reset_index() if self.at is not None and self.is_long else table
-
-    def summary(self, statistics: list[np.ndarray]) -> Any:
-        index = self.columns
-        if self.groups is not None:
-            index = self.groups if len(index) == 1 else self._for_each_group(index)
-        columns = zip(common.STATISTICS, statistics, strict=True)
-        return self.pd.DataFrame({name: values.ravel() for name, values in columns}, index)
-
-    def _for_each_group(self, inner: Any) -> Any:
-        groups: Any = self.groups
-        outer, tiled = groups.repeat(len(inner)), inner[np.tile(np.arange(len(inner)), len(groups))]
-        levels = [outer.get_level_values(level) for level in range(outer.nlevels)]
-        return self.pd.MultiIndex.from_arrays([*levels, tiled])
-
-
-def _aligned(value: Any, axes: list[Any], name: str) -> Any:
-    if len(axes) != value.ndim:
-        raise ValueError(f"{name} has labelled axes that the data do not have")
-    for axis, (have, want) in enumerate(zip(value.axes, axes, strict=True)):
-        if not have.equals(want):
-            if not covers(have, want):
-                raise ValueError(f"the labels of {name} must cover those of the data, each once")
-            value = value.reindex(want, axis=axis)
-    return value
+    Returns:
+        A Series, or for a dict a DataFrame, with the rows of `fit`'s summary.
+    """
+    table = Table(data, x, by, None, columns, time_unit, common.only_for_the_fit(options))
+    found = table.run(partial(jobs.reduce, function))
+    summary = table.summary(found)
+    return summary.iloc[:, 0].rename(None) if list(found) == [None] else summary

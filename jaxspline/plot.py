@@ -1,16 +1,16 @@
 """Pictures, on matplotlib. Each function draws on `ax`, or on a new figure, and returns it."""
 
 from collections.abc import Callable
-from statistics import NormalDist
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 import jaxspline as js
-from jaxspline._extras import require
+from jaxspline._inputs.extras import require
 from jaxspline._inputs.options import one_of
 from jaxspline._inputs.units import Units
+from jaxspline._spline import Band
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -26,6 +26,7 @@ def fit(
     *,
     nu: int = 0,
     band: float | None = 0.95,
+    kind: Band = "pointwise",
     data: bool = True,
     index: _Index = (),
     ax: "Axes | None" = None,
@@ -37,6 +38,7 @@ def fit(
         spline: A fit.
         nu: The derivative to draw. Those from m on have no band.
         band: The band's coverage, or None for no band.
+        kind: That of the band: see `Spline.band`.
         data: Whether to draw the observations, if `nu` is 0.
         index: Which series of a batch to draw.
         ax: The axes to draw on.
@@ -51,7 +53,7 @@ def fit(
     if spline._model.cyclic:
         x = start + (x - start) % (end - start)
     local = np.linspace(start, end, max(512, min(2 * len(x), 8192)))
-    origin, units = sum(map(float, spline._curve._frame.origin)), spline._curve._frame.units
+    origin, units = float(spline._curve._frame.offset()), spline._curve._frame.units
     t, (show, label) = origin + local, _readable(units, max(abs(origin + start), abs(origin + end)))
     if data and nu == 0:
         ax.plot(show(origin + x[observed]), y[observed], ".", color="0.55", markersize=4)
@@ -59,10 +61,8 @@ def fit(
     curve = np.asarray(spline(t, nu))
     (drawn,) = ax.plot(shown, curve, **line)
     if band is not None and 2 * nu < spline.degree:
-        half = NormalDist().inv_cdf((1 + band) / 2) * np.asarray(spline.std(t, nu))
-        ax.fill_between(
-            shown, curve - half, curve + half, color=drawn.get_color(), alpha=0.2, linewidth=0
-        )
+        lower, upper = map(np.asarray, spline.band(t, band, kind=kind, nu=nu))
+        ax.fill_between(shown, lower, upper, color=drawn.get_color(), alpha=0.2, linewidth=0)
     ax.set(xlabel=label, ylabel=f"derivative {nu} of y" if nu else "y")
     return ax
 
@@ -105,6 +105,8 @@ def criterion(
         js.Pin(design.pin_x[k], design.pin_values[k] + (0 if nu else spline._level), nu)
         for k, nu in enumerate(model.pin_orders)
     ]
+    if design.gamma is not None and criterion == "gcv":
+        options["gamma"] = design.gamma
     if model.leave_out and criterion == "cv":
         options |= {"criterion": "cv", "leave_out": model.leave_out}
 
@@ -115,7 +117,9 @@ def criterion(
         if criterion != "mse":
             return np.asarray(getattr(fitted, criterion))
         share = np.asarray(fitted.df) / observed.sum()
-        return np.asarray(fitted.noise_variance) * (1 - share) + noise_variance * (2 * share - 1)
+        inflation = 1 if fitted._design.inflation is None else fitted._design.inflation
+        variance = np.asarray(fitted.noise_variance / inflation)
+        return variance * (1 - share) + noise_variance * (2 * share - 1)
 
     if lam is None:
         pieces = spline._curve._pieces
@@ -197,11 +201,12 @@ def _observations(spline: js.Spline) -> tuple[np.ndarray, np.ndarray, np.ndarray
 
 
 def _readable(units: Units, reach: float) -> tuple[Callable[[np.ndarray], np.ndarray], str]:
-    """How to show x, which is in seconds if it holds times, and the label for its axis."""
+    """How to show x, which counts from 1970 if it holds dates, and the label for its axis."""
     if units.kind == "M" and units.calendar is None:
-        return lambda x: units.times(x, np.zeros_like(x)), "x"
+        return lambda x: units.times(x * units.scale, np.zeros_like(x)), "x"
     if not units.kind:
         return np.asarray, f"x ({units.unit})" if units.unit else "x"
+    reach *= units.scale
     name = next((name for name, seconds in _DURATIONS.items() if reach >= 2 * seconds), "ms")
     since = f" since 1970, {units.calendar}" if units.calendar else ""
-    return lambda x: x / _DURATIONS[name], f"x ({name}{since})"
+    return lambda x: x * units.scale / _DURATIONS[name], f"x ({name}{since})"

@@ -1,21 +1,29 @@
 """Smooth an xarray DataArray or Dataset along a dimension: lazily, if it is backed by dask."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
+from functools import partial
 from typing import Any, TypeVar
 
-from jaxspline._extras import require
 from jaxspline._inputs.containers import is_fill_attribute
-from jaxspline._labelled import common
+from jaxspline._inputs.extras import require
+from jaxspline._labelled import common, jobs
 from jaxspline._labelled.cubes import run_cube
+from jaxspline._spline import Spline
 
-__all__ = ["fit", "smooth"]
+__all__ = ["fit", "reduce", "smooth"]
 
 _Labelled = TypeVar("_Labelled")
 _RANGES = ("valid_range", "valid_min", "valid_max", "actual_range")  # a smooth curve may leave them
 
 
 def smooth(
-    array: _Labelled, dim: Hashable, at: Any = None, *, time_unit: str = "s", **options: Any
+    array: _Labelled,
+    dim: Hashable,
+    at: Any = None,
+    *,
+    x: Any = None,
+    time_unit: str | None = None,
+    **options: Any,
 ) -> _Labelled:
     """Smooth along `dim`, with its coordinate as x. The result has the input's type and labels.
 
@@ -34,25 +42,37 @@ def smooth(
         dim: Without a coordinate, its sites are 0, 1, 2, ...
         at: Points to become the coordinate of `dim`; a single one drops it. A DataArray may give
             each series its own, and brings its own dimension.
-        time_unit: With a coordinate of times, the unit of x, as NumPy names it: `"s"`, `"D"` and so
-            on. Derivatives are per this unit, and `lam` is in it.
+        x: In place of the coordinate of `dim`: another coordinate or a variable that has `dim`, by
+            name or as a DataArray. It may have other dimensions too. `at` then becomes that one.
+        time_unit: With a coordinate of times, the unit of x, as NumPy names it: `"h"`, `"D"` and so
+            on, or by default seconds. Derivatives are per this unit, and `lam` is in it.
         **options: Those of `jaxspline.smooth`. One that differs between series is a DataArray, or
             a plain array whose axes follow those of the data.
     """
     data: Any = _checked(array, dim)
     if hasattr(data, "data_vars"):
-        bounds = {(c.attrs | c.encoding).get("bounds") for c in data.coords.values()}
+        kept = {(c.attrs | c.encoding).get("bounds") for c in data.coords.values()}
+        x = data[x] if isinstance(x, Hashable) and x in data.data_vars else x
+        kept.add(getattr(x, "name", None))
         smoothed = {
-            name: smooth(variable, dim, at, time_unit=time_unit, **options)
+            name: smooth(variable, dim, at, x=x, time_unit=time_unit, **options)
             for name, variable in data.items()
-            if dim in variable.dims and variable.dtype.kind in "biuf" and name not in bounds
+            if dim in variable.dims and variable.dtype.kind in "biuf" and name not in kept
         }
         return (data if at is None else data.drop_dims(dim)).assign(smoothed)
-    (values,) = run_cube(False, data, dim, time_unit, options | {"at": at})
+    values = run_cube(jobs.smooth, data, dim, x, time_unit, options | {"at": at})["fitted"]
     return _described(values, data, options.get("nu", 0)).rename(data.name)
 
 
-def fit(array: Any, dim: Hashable, at: Any = None, *, time_unit: str = "s", **options: Any) -> Any:
+def fit(
+    array: Any,
+    dim: Hashable,
+    at: Any = None,
+    *,
+    x: Any = None,
+    time_unit: str | None = None,
+    **options: Any,
+) -> Any:
     """`smooth` on a DataArray, with its uncertainty and the statistics of each series.
 
     Under dask it is lazy, and computing the whole result fits each chunk once.
@@ -66,13 +86,51 @@ def fit(array: Any, dim: Hashable, at: Any = None, *, time_unit: str = "s", **op
         A Dataset of those variables. `fitted` and `std` are of derivative `nu`. Since a Dataset has
             a method of that name, get the second as `result["std"]`.
     """
-    if hasattr(_checked(array, dim), "data_vars"):
-        raise TypeError("fit takes a DataArray; pick one variable of the Dataset")
-    fitted, std, *statistics = run_cube(True, array, dim, time_unit, options | {"at": at})
-    nu = options.get("nu", 0)
-    variables = {"fitted": _described(fitted, array, nu), "std": _described(std, array, nu, True)}
-    variables |= dict(zip(common.STATISTICS, statistics, strict=True))
-    return require("xarray", "xarray").Dataset(variables)
+    array = _one_variable(array, dim, "fit")
+    found = run_cube(jobs.fit, array, dim, x, time_unit, options | {"at": at})
+    for name in jobs.CURVES:
+        _described(found[name], array, options.get("nu", 0), is_spread=name == "std")
+    return require("xarray", "xarray").Dataset(found)
+
+
+def reduce(
+    array: Any,
+    dim: Hashable,
+    function: Callable[[Spline], Any],
+    *,
+    x: Any = None,
+    time_unit: str | None = None,
+    **options: Any,
+) -> Any:
+    """Fit each series along `dim`, and keep only what `function` reads off its spline.
+
+    Under dask it is lazy, so `function` is first tried on a made-up series, to learn its types.
+
+    >>> import xarray as xr
+    >>> hill = xr.DataArray([0.0, 3.0, 4.0, 3.0, 0.0], coords={"depth": [1, 2, 3, 4, 5]})
+    >>> round(float(reduce(hill, "depth", lambda spline: spline.argmax(), lam=0.1)), 3)
+    3.0
+
+    Args:
+        array: A DataArray. `dim`, `x` and `time_unit` are as for `smooth`.
+        function: It gets a `Spline` of a batch, and returns one value for each series, or a dict of
+            such. If x holds times, the spline takes and answers in times.
+        **options: Those of `jaxspline.fit`.
+
+    Returns:
+        A DataArray without `dim`, or for a dict a Dataset.
+    """
+    array, options = _one_variable(array, dim, "reduce"), common.only_for_the_fit(options)
+    found = run_cube(partial(jobs.reduce, function), array, dim, x, time_unit, options)
+    if list(found) == [None]:
+        return found[None].rename(array.name)
+    return require("xarray", "xarray").Dataset(found)
+
+
+def _one_variable(data: Any, dim: Hashable, verb: str) -> Any:
+    if hasattr(_checked(data, dim), "data_vars"):
+        raise TypeError(f"{verb} takes a DataArray; pick one variable of the Dataset")
+    return data
 
 
 def _checked(data: Any, dim: Hashable) -> Any:

@@ -57,6 +57,7 @@ def _with_gradient(function, count):
 
 def check_gradient(function, *point, tolerance=1e-5, step=1e-6):
     """The gradient of a scalar in each argument, against differences in a random direction."""
+    point = [np.asarray(a, float) for a in point]  # or a moved one would compile again
     both, rng = _with_gradient(function, len(point)), np.random.default_rng(0)
     for k, gradient in enumerate(both(*point)[1]):
         direction = [(j == k) * rng.normal(size=np.shape(a)) for j, a in enumerate(point)]

@@ -44,6 +44,6 @@ def test_the_public_surface_is_deliberate():
     assert set(js.__all__) == {
         *("fit", "smooth", "gcv", "gini", "lorenz", "Spline", "PiecewisePolynomial", "Status"),
         *("frequency_response", "lam_from_p", "p_from_lam", "lam_from_period"),
-        *("Huber", "Bisquare", "Expectile", "Pin"),
+        *("Huber", "Bisquare", "Expectile", "Baseline", "Pin"),
     }
-    assert [status.value for status in js.Status] == list(range(6))
+    assert [status.value for status in js.Status] == list(range(7))

@@ -5,6 +5,8 @@ import pytest
 import jaxspline as js
 from tests.support import error, wiggle
 
+pytestmark = pytest.mark.slow
+
 X, Y = wiggle()
 
 
@@ -57,3 +59,11 @@ def test_durations_are_drawn_in_a_readable_unit():
     ax = js.plot.fit(js.fit(hours, np.sin(np.arange(30.0)), period="9h"), band=None)
     assert ax.get_xlabel() == "x (hours)"
     np.testing.assert_allclose(ax.lines[0].get_xdata(), np.arange(30))
+
+
+def test_fit_draws_each_kind_of_band(ax):
+    spline = js.fit(X, Y)
+    for kind in ("pointwise", "simultaneous", "prediction"):
+        drawn = js.plot.fit(spline, kind=kind, ax=ax).collections[-1].get_paths()[0].vertices
+        lower, upper = spline.band(ax.lines[-1].get_xdata(), kind=kind)
+        assert (drawn[:, 1].min(), drawn[:, 1].max()) == (lower.min(), upper.max())

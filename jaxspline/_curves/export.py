@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxspline._curves.pieces import Pieces
-from jaxspline._extras import require
+from jaxspline._inputs.extras import require
 
 
 def to_ppoly(

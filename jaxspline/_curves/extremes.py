@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxspline._backend.plan import Plan
+from jaxspline._curves.gaps import starts_in_long_gap
 from jaxspline._curves.pieces import Pieces, rounding_of, taylor
-from jaxspline._plan import Plan
+from jaxspline._numerics.tangents import as_root
 from jaxspline._series.sites import fold
-from jaxspline._tangents import as_root
 
 
 class _Segments(NamedTuple):
@@ -25,7 +26,7 @@ class _Segments(NamedTuple):
 
 
 def roots(
-    nu: int, tail: int, size: int, plan: Plan, pieces: Pieces, value: Array
+    nu: int, tail: int, size: int, plan: Plan, pieces: Pieces, value: Array, max_gap: Any
 ) -> tuple[Array, Array]:
     """The first `size` of them, padded with NaN, and how many there are."""
     start, end = pieces.knots[pieces.first], pieces.knots[pieces.last]
@@ -38,6 +39,9 @@ def roots(
     )
     steps, heights, counts = _turning_points(segments)
     signs = jnp.where(abs(heights) <= rounding_of(pieces, nu), 0, jnp.sign(heights))
+    if max_gap is not None:  # no change of sign is seen across a sign that is unknown
+        hidden, edges = _long_gaps(plan, pieces, max_gap, 1, start, end, len(steps))
+        signs, counts = jnp.where(hidden, jnp.nan, signs), counts | edges
 
     # A root is a change of sign, or the first of a run of zeros.
     earlier, repeats = jnp.asarray(jnp.nan, signs.dtype), jnp.bool(False)
@@ -68,13 +72,16 @@ def roots(
     ), count
 
 
-def peak(nu: int, tail: int, sign: int, plan: Plan, pieces: Pieces, a: Any, b: Any) -> Array:
+def peak(
+    nu: int, tail: int, sign: int, plan: Plan, pieces: Pieces, a: Any, b: Any, max_gap: Any
+) -> Array:
     """Where `sign` times derivative nu is largest between a and b, each of which may be None."""
     start, end, cycle = pieces.knots[pieces.first], pieces.knots[pieces.last], pieces.cycle
-    is_limited, shift = a is not None or b is not None, 0
+    is_limited, shift, one_turn = a is not None or b is not None, 0, pieces
     if cycle is not None and is_limited:
         a = b - cycle if a is None else a
         b = a + cycle if b is None else b
+        b = jnp.where(b < a, fold(b, a, jnp.where(cycle > 0, cycle, 1)), b)  # across the seam
     a, b = start if a is None else a, end if b is None else b
     known = pieces.usable & (a <= b) & jnp.isfinite(b - a)
     a, b = jnp.where(known, a, start), jnp.where(known, b, end)
@@ -88,6 +95,11 @@ def peak(nu: int, tail: int, sign: int, plan: Plan, pieces: Pieces, a: Any, b: A
         )
     segments = _segments(pieces, nu, tail, a, b)
     steps, heights, counts = _turning_points(segments)
+    if max_gap is not None:
+        turns = len(pieces.knots) // len(one_turn.knots)
+        hidden, edges = _long_gaps(plan, one_turn, max_gap, turns, a, b, len(steps))
+        counts = counts & ~hidden | edges
+        known &= counts.any()
     best = jnp.where(counts, sign * heights, -jnp.inf).argmax()
     own, step = segments.pick(best // (len(steps) // len(segments.knots))), steps[best]
 
@@ -109,6 +121,19 @@ def peak(nu: int, tail: int, sign: int, plan: Plan, pieces: Pieces, a: Any, b: A
         place < a, a, jnp.where((place > b) | (a == b), jnp.where(a == b, a, b), place)
     )
     return jnp.where(known, place + shift, jnp.nan)
+
+
+def _long_gaps(
+    plan: Plan, pieces: Pieces, max_gap: Array, turns: int, a: Array, b: Array, count: int
+) -> tuple[Array, Array]:
+    """Which of the `count` turning points lie in one, and which are the sites at its edges."""
+    is_long = starts_in_long_gap(plan, pieces.knots, pieces.observed, pieces.cycle, max_gap)
+    knots = pieces.knots if turns == 1 else jnp.append(pieces.knots, pieces.knots + pieces.cycle)
+    is_edge = pieces.observed & (is_long | jnp.roll(is_long, 1)) & (max_gap > 0)
+    is_edge = jnp.tile(is_edge, turns) & (knots >= a) & (knots <= b)
+    is_first = jnp.arange(count // (len(knots) + 1), dtype=jnp.int32) == 0
+    edges = jnp.pad(is_edge, (1, 0))[:, None] & is_first[None]
+    return (jnp.pad(jnp.tile(is_long, turns), (1, 0))[:, None] & ~edges).ravel(), edges.ravel()
 
 
 def _segments(pieces: Pieces, nu: int, tail: int, a: Array, b: Array) -> _Segments:

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxspline._backend.plan import Plan
 from jaxspline._curves.gaps import in_long_gap
-from jaxspline._plan import Plan
 from jaxspline._series.sites import fold
 
 
@@ -27,10 +27,13 @@ class Pieces(NamedTuple):
     observed: Any
     trend: Any = None  # a tuple, on a cycle
     rounding: Any = None  # of a derivative, whose own size does not show it
+    length: Any = None  # of a cycle; the last knot holds it only to rounding
 
     @property
     def cycle(self) -> Array | None:
-        return None if self.trend is None else self.knots[self.last] - self.knots[0]
+        if self.trend is None or self.length is not None:
+            return self.length
+        return self.knots[self.last] - self.knots[0]  # as format 2 stored it
 
 
 def taylor(derivatives: Sequence[Array], step: Array) -> Array:

@@ -1,1 +1,1 @@
-"""The only code that sees raw input: it converts, checks, shifts and pads."""
+"""The only code that sees raw input: it converts, checks and shifts."""

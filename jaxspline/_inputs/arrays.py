@@ -1,6 +1,5 @@
 """From whatever the caller passed to an array of numbers or dates, and checks on its values."""
 
-import itertools
 import math
 import numbers
 import sys
@@ -8,21 +7,23 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import lru_cache, partial, wraps
+from functools import partial, wraps
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxspline import _plan
+from jaxspline._backend.primitive import check_shape
+from jaxspline._backend.sharding import has_several_devices
 from jaxspline._inputs import containers
-from jaxspline._logs import namespace as namespace
+from jaxspline._numerics.logs import namespace as namespace
 
 AnyArray = Any  # a NumPy array on the host, or a JAX array, traced or not
 
-_Method = TypeVar("_Method", bound=Callable[..., Any])
+_Function = TypeVar("_Function", bound=Callable[..., Any])
 _ALIGNMENT = 64  # bytes; JAX takes over host memory that is so aligned, and copies any other
+_SLOW_TO_CHECK = 2**18  # values; a bad one among them will show in a status anyway
 _postponed: ContextVar[list[Callable[[], None]] | None] = ContextVar("postponed", default=None)
 
 
@@ -34,12 +35,21 @@ def is_temporal(array: AnyArray) -> bool:
     return array.dtype.kind in "mM"
 
 
+def is_on_host(*values: Any) -> bool:
+    return not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values))
+
+
+def is_host(device: Any) -> bool:
+    """Whether NumPy can see an array on this device without a copy, and without waiting."""
+    return device.platform == "cpu"
+
+
 def on_host(array: AnyArray) -> AnyArray:
     """As NumPy, unless it is traced, on an accelerator, or placed on a device on purpose."""
     if not isinstance(array, jax.Array) or isinstance(array, jax.core.Tracer):
         return array
-    is_placed = (array.committed and jax.device_count() > 1) or len(array.devices()) > 1
-    return array if is_placed or not _plan.is_host(array.device) else np.asarray(array)
+    is_placed = (array.committed and has_several_devices()) or len(array.devices()) > 1
+    return array if is_placed or not is_host(array.device) else np.asarray(array)
 
 
 def shared_once(array: AnyArray) -> AnyArray:
@@ -57,13 +67,18 @@ def as_array(
     temporal: bool = False,
     masked: float = np.nan,
     keeps_unit: bool = False,
+    exact: bool = False,
+    is_y: bool = True,
 ) -> AnyArray:
-    """`keeps_unit` says that the caller will see to the unit of a quantity."""
+    """`keeps_unit` says that the caller will see to the unit of a quantity. See `to_numpy` too."""
+    if type(value) is float or (type(value) is np.ndarray and value.dtype.kind == "f"):
+        return np.asarray(value)
     if isinstance(value, jax.Array):
+        check_shape(value)
         array = on_host(value)
     else:
         try:
-            array = containers.to_numpy(value, masked)
+            array = containers.to_numpy(value, masked, exact, is_y)
         except jax.errors.TracerArrayConversionError:
             array = jnp.asarray(value)
         except TypeError as error:
@@ -89,11 +104,20 @@ def as_array(
     return array
 
 
+def as_sites(value: Any, name: str, keeps_unit: bool = True) -> AnyArray:
+    """Places along x: numbers or times, with all their digits."""
+    return as_array(value, name, temporal=True, keeps_unit=keeps_unit, exact=True, is_y=False)
+
+
+def as_weights(value: Any, keeps_unit: bool = False) -> AnyArray:
+    return as_array(value, "weights", masked=0, keeps_unit=keeps_unit, is_y=False)
+
+
 def working_dtype(*arrays: AnyArray | None) -> np.dtype:
     """The widest float among the arrays, as far as JAX's x64 setting allows; at least float32."""
-    floats = [a for a in arrays if a is not None and jnp.issubdtype(a.dtype, jnp.floating)]
-    strong = [a for a in floats if not getattr(a, "weak_type", False)]
-    is_narrow = strong and all(a.dtype.itemsize <= 4 for a in strong)
+    floats = [a for a in arrays if a is not None and a.dtype.kind in "fV"]  # V is bfloat16's
+    sizes = [a.dtype.itemsize for a in floats if not getattr(a, "weak_type", False)]
+    is_narrow = max(sizes, default=8) <= 4
     return jax.dtypes.canonicalize_dtype(np.float32 if is_narrow else np.float64)
 
 
@@ -127,7 +151,7 @@ def as_floats(value: Any, name: str) -> AnyArray:
 
 @contextmanager
 def postponing() -> Iterator[list[Callable[[], None]]]:
-    """Collect the checks on arrays that are on a device, instead of waiting for each."""
+    """Collect the checks on arrays that are large or on a device, instead of waiting for each."""
     checks: list[Callable[[], None]] = []
     token = _postponed.set(checks)
     try:
@@ -140,10 +164,11 @@ def refuse(array: AnyArray, is_bad: Callable[[AnyArray], AnyArray], message: str
     """Raise if a concrete array has a bad value. A traced one becomes a status instead."""
     if isinstance(array, jax.core.Tracer):
         return
-    if isinstance(array, jax.Array):
-        if (checks := _postponed.get()) is not None:
-            checks.append(partial(refuse, array, is_bad, message))
-            return
+    checks, is_on_device = _postponed.get(), isinstance(array, jax.Array)
+    if checks is not None and (is_on_device or array.size > _SLOW_TO_CHECK):
+        checks.append(partial(refuse, array, is_bad, message))
+        return
+    if is_on_device:
         with jax.core.eval_context():  # a constant inside jit is checked now, not traced
             if not is_bad(array).any():
                 return
@@ -183,35 +208,18 @@ def aligned_empty(shape: tuple[int, ...], dtype: np.dtype, order: Any = "C") -> 
 
 def to_device(tree: Any) -> Any:
     """On a CPU, JAX may share their memory, so no caller may hold any of the host arrays."""
-    leaves, structure = jax.tree.flatten(tree)
-    waiting = [np.asarray(a) for a in leaves if not isinstance(a, jax.Array)]
-    shapes = tuple((array.shape, array.dtype) for array in waiting)
-    is_frequent = _plan.repays_compiling(next(_calls(shapes)), sum(array.size for array in waiting))
-    moved = iter(waiting and (_compiled_copy if is_frequent else jax.device_put)(waiting))
-    return jax.tree.unflatten(
-        structure, [a if isinstance(a, jax.Array) else next(moved) for a in leaves]
-    )
+    return jax.tree.map(lambda a: a if isinstance(a, jax.Array) else jax.device_put(a), tree)
 
 
-@jax.jit
-def _compiled_copy(arrays: Any) -> Any:
-    return arrays
+def transfers_allowed(function: _Function) -> _Function:
+    """Even under a caller's transfer guard: options and padding are made on the host on purpose."""
 
-
-@lru_cache(maxsize=64)
-def _calls(shapes: tuple) -> Iterator[int]:
-    return itertools.count()
-
-
-def in_own_precision(method: _Method) -> _Method:
-    """A result in float64 keeps its digits after x64 is off, as when it comes from a pickle."""
-
-    @wraps(method)
-    def wrapper(self: Any, *args: Any, **kwargs: Any) -> Any:
-        if self._dtype != np.float64 or jax.config.jax_enable_x64 or is_traced(args, kwargs):
-            return method(self, *args, **kwargs)
-        with jax.core.eval_context(), jax.enable_x64(True):
-            return method(self, *args, **kwargs)
+    @wraps(function)
+    def wrapper(*args: Any, **kwargs: Any) -> Any:
+        if jax.config.jax_transfer_guard_host_to_device in (None, "allow"):
+            return function(*args, **kwargs)
+        with jax.transfer_guard("allow"):
+            return function(*args, **kwargs)
 
     return wrapper  # type: ignore[return-value]
 

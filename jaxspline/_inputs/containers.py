@@ -10,20 +10,28 @@ import numpy as np
 FILL_ATTRIBUTES = ("fillvalue", "missingvalue", "nodata", "nodatavalue", "nodatavals")
 
 
-def to_numpy(value: Any, masked: float) -> np.ndarray:
-    """A masked entry becomes `masked`, or NaT among dates. A unit is dropped."""
+def to_numpy(value: Any, masked: float, exact: bool = False, is_y: bool = True) -> np.ndarray:
+    """A masked entry becomes `masked`, or NaT among dates. A unit is dropped.
+
+    If `exact`, integers that a float would round keep their mask instead. pandas copies a table's
+    attributes to all its columns, so there a fill value counts only if this `is_y`.
+    """
     if type(value) is np.ndarray and value.dtype != object:
         return value
     if getattr(getattr(value, "dtype", None), "tz", None) is not None:  # pandas, with a time zone
-        return np.asarray(value.to_numpy(dtype=f"datetime64[{value.dtype.unit}]"))
+        times = value.data if hasattr(value, "dims") else value
+        return np.asarray(times, f"datetime64[{value.dtype.unit}]")
     if hasattr(value, "jd1"):
         raise TypeError("it is an astropy time; pass its .datetime64, or numbers such as its .mjd")
     array, mask = _unwrapped(value)
     if array.dtype == object:
-        array = _from_objects(array)
-    for fill in fill_values(value, array.dtype):
+        array, absent = _from_objects(array)
+        mask = mask | absent
+    for fill in fill_values(value, array.dtype) if is_y or not hasattr(value, "iloc") else ():
         mask = mask | (array == fill)
     if np.any(mask) and array.dtype.kind not in "SUT":
+        if exact and array.dtype.kind in "iu" and abs(array.astype(float)).max() >= 2**53:
+            return np.ma.array(array, mask=mask)
         blank = np.array("NaT", array.dtype) if array.dtype.kind in "mM" else masked
         array = np.where(mask, blank, array)
     return array
@@ -43,6 +51,13 @@ def _unwrapped(value: Any) -> tuple[np.ndarray, Any]:
         return _unwrapped(value.compute())
     elif hasattr(value, "unmasked"):  # astropy
         return np.asarray(value.unmasked), value.mask
+    elif hasattr(value, "isna") and getattr(getattr(value, "dtype", None), "kind", "") in (
+        "i",
+        "u",
+    ):
+        return np.asarray(value.fillna(0)), np.asarray(value.isna())  # or pandas would give floats
+    elif hasattr(value, "fill_null") and hasattr(value, "dtype") and value.dtype.is_integer():
+        return np.asarray(value.fill_null(0)), np.asarray(value.is_null())  # as would polars
     array = np.asanyarray(value)
     return np.asarray(array), np.ma.getmask(array)
 
@@ -104,6 +119,9 @@ def _first_object(value: Any) -> Any:
 
 def zone_of(value: Any) -> str | None:
     dtype = getattr(value, "dtype", None)
+    dtype = getattr(
+        dtype, "pyarrow_dtype", getattr(value, "type", None) if dtype is None else dtype
+    )
     zone = getattr(dtype, "tz", None) or getattr(dtype, "time_zone", None)
     zone = zone or getattr(_first_object(value), "tzinfo", None)
     return None if zone is None else str(zone)
@@ -118,7 +136,11 @@ def _is_missing(item: Any) -> bool:
     return item is None or type(item).__name__ in ("NAType", "NaTType")
 
 
-def _from_objects(array: np.ndarray) -> np.ndarray:
+def _from_objects(array: np.ndarray) -> tuple[np.ndarray, Any]:
+    """With a mask, if they are integers."""
+    if all(_is_missing(item) or (type(item) is int and abs(item) < 2**63) for item in array.flat):
+        absent = np.array([*map(_is_missing, array.flat)], bool).reshape(array.shape)
+        return np.where(absent, 0, array).astype(np.int64), absent
     items = [None if _is_missing(item) else _from_object(item) for item in array.flat]
     example: Any = next((item for item in items if item is not None), np.nan)
     is_time = isinstance(example, np.datetime64 | np.timedelta64)
@@ -126,7 +148,7 @@ def _from_objects(array: np.ndarray) -> np.ndarray:
     converted = np.array([blank if item is None else item for item in items])
     if converted.dtype == object:
         raise TypeError("it mixes numbers and dates")
-    return converted.reshape(array.shape)
+    return converted.reshape(array.shape), False
 
 
 def _from_object(item: Any) -> Any:

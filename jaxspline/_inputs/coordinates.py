@@ -24,6 +24,29 @@ def localise(x: AnyArray, dtype: np.dtype, eligible: AnyArray = True) -> tuple[A
     return difference(parts, origin), tuple(part[..., 0] for part in origin)
 
 
+def earliest(x: np.ndarray, dtype: np.dtype) -> Parts:
+    """The least x of each series, as an origin."""
+    elapsed = localise(x, np.dtype(float))[0]
+    first = np.where(np.isnan(elapsed), np.inf, elapsed).argmin(axis=-1, keepdims=True)
+    return tuple(
+        np.nan_to_num(np.take_along_axis(part, first, -1)[..., 0]) for part in in_three(x, dtype)
+    )
+
+
+def phase(x: np.ndarray, origin: Sequence[np.ndarray], cycle: np.ndarray) -> np.ndarray:
+    """x from the origin, modulo the cycle, in float64. Each remainder is exact."""
+    with np.errstate(invalid="ignore"):  # an infinite point has no phase
+        own = sum(np.fmod(part, cycle) for part in split(x, np.dtype(float)))
+        start = sum(np.fmod(part.astype(float), cycle) for part in origin)
+        rounding = 16 * np.finfo(float).eps * cycle  # must not take the origin to the cycle's end
+        return np.maximum((own - start + rounding) % cycle - rounding, 0)
+
+
+def in_three(values: np.ndarray, dtype: np.dtype) -> Parts:
+    first, *rest = split(values, dtype)
+    return first, *(rest or [np.zeros_like(first)] * 2)
+
+
 def is_blurred(x: AnyArray, local: AnyArray) -> bool:
     """Whether narrowing x to `local` has changed over a tenth of its gaps by a twentieth."""
     if not isinstance(x, np.ndarray) or local.dtype != np.float32 or x.dtype == np.float32:
@@ -44,6 +67,9 @@ def difference(parts: Sequence[AnyArray], origin: Sequence[AnyArray]) -> AnyArra
 
 def split(values: AnyArray, dtype: np.dtype) -> Parts:
     """One part if `dtype` holds the values as they are, otherwise three. Dates become seconds."""
+    if np.ma.isMaskedArray(values):
+        first, *rest = split(values.data, dtype)
+        return np.where(values.mask, np.nan, first), *rest
     if is_temporal(values):
         coarse, fine = _seconds(values)
     elif values.dtype.kind in "iu" and values.dtype.itemsize >= 4:

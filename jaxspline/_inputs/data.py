@@ -1,22 +1,35 @@
 """Check x, y, the weights and the roughness, and bring them to the working type."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxspline._inputs import arrays, coordinates
 from jaxspline._inputs.alignment import aligned
+from jaxspline._inputs.arguments import Arguments
 from jaxspline._inputs.arrays import AnyArray, is_infinite, refuse, warn
 from jaxspline._inputs.frame import Frame
-from jaxspline._inputs.shapes import along_sites
+from jaxspline._inputs.shapes import along_sites, for_each_series
 from jaxspline._inputs.units import Units
 from jaxspline._model import Data, Design
+
+Each = Callable[..., AnyArray]  # reads an option that has one value, or one for each series
 
 _ADVICE = "must not be infinite (mark a missing point with NaN)"
 
 
-def read_data(x: Any, y: Any, weights: Any, roughness: Any, axis: Any) -> tuple[Data, Frame]:
-    given_y, y = y, arrays.as_array(y, "y")
+def read_data(given: Arguments) -> tuple[Data, Frame, Each]:
+    x, weights, roughness, axis, given_y = (
+        given.x,
+        given.weights,
+        given.roughness,
+        given.axis,
+        given.y,
+    )
+    y = arrays.as_array(given_y, "y")
     if y.ndim == 0:
         raise ValueError("y is a scalar; it must hold at least one series")
     axis = arrays.from_end(axis, y.ndim, "y")
@@ -24,14 +37,14 @@ def read_data(x: Any, y: Any, weights: Any, roughness: Any, axis: Any) -> tuple[
         aligned(x, given_y, "x", axis),
         aligned(weights, given_y, "weights", axis),
     )
-    x, n = arrays.as_array(given_x, "x", temporal=True, keeps_unit=True), y.shape[axis]
+    x, n = arrays.as_sites(given_x, "x"), y.shape[axis]
     if n == 0 or (x.size == 0 and y.size > 0):
         raise ValueError(f"the data are empty: x has shape {x.shape} and y has shape {y.shape}")
     if weights is not None:
-        weights = arrays.as_array(given_weights, "weights", masked=0)
+        weights = arrays.as_weights(given_weights)
     dtype = _working_dtype((given_x, x), (given_y, y), (given_weights, weights))
 
-    units = Units.of(given_x, x)
+    units = given.units or Units.of(given_x, x)
     if not units.kind:
         refuse(x, is_infinite, f"x {_ADVICE}")
         arrays.check_range(x, dtype, "x")
@@ -40,16 +53,62 @@ def read_data(x: Any, y: Any, weights: Any, roughness: Any, axis: Any) -> tuple[
     weights = _checked_weights(weights, dtype, y.shape, axis, "y")
     if roughness is not None:
         roughness = aligned(roughness, given_y, "roughness", axis)
-        roughness = arrays.cast(arrays.as_array(roughness, "roughness"), dtype, "roughness")
+        roughness = arrays.cast(
+            arrays.as_array(roughness, "roughness", is_y=False), dtype, "roughness"
+        )
         refuse(
             roughness, lambda r: ~(r > 0) | is_infinite(r), "roughness must be positive and finite"
         )
         roughness = along_sites(roughness, "roughness", y.shape, axis, n - 1)
     y = arrays.move_axis(y, axis, -1)
-    x, origin = _localised(x, y, weights, dtype)
-    return Data(Design(x, weights, roughness), *_levelled(y, weights, dtype)), Frame(
-        origin, axis, units
+    each = partial(_each, given_y, axis, y.shape[:-1], dtype)
+
+    design, cycle = Design(None, weights, roughness), None
+    if given.cycle is not None:
+        if given.units is None:
+            units.advise(given.cycle, "cycle", x)
+        cycle = each(given.cycle, "cycle", units.length, cast=False)
+        refuse(cycle, is_infinite, "cycle must be finite")
+        design = design._replace(cycle=cycle.astype(dtype))
+    if cycle is not None and arrays.is_on_host(x, cycle):
+        parts = coordinates.in_three(cycle * units.scale, dtype)
+        frame = Frame(coordinates.earliest(x, dtype), axis, units, parts)
+        design = design._replace(x=frame.localised(x), blur=_blur(x, cycle, units).astype(dtype))
+    else:
+        x, origin = _localised(x, y, weights, dtype)
+        design, frame = (
+            design._replace(x=x if units.scale == 1 else x / units.scale),
+            Frame(origin, axis, units),
+        )
+    return Data(design, *_levelled(design.x, y, weights, dtype)), frame, each
+
+
+def _each(
+    y: Any,
+    axis: int,
+    batch: tuple[int, ...],
+    dtype: np.dtype,
+    value: Any,
+    name: str,
+    read: Callable[[Any, str], AnyArray],
+    cast: bool = True,
+) -> AnyArray:
+    value = for_each_series(
+        read(aligned(value, y, name, axis, along_sites=False), name), name, batch
     )
+    if not cast:
+        return value
+    with np.errstate(over="ignore"):
+        return value.astype(dtype)
+
+
+def _blur(x: np.ndarray, cycle: np.ndarray, units: Units) -> np.ndarray:
+    """How far apart the rounding of x, and of the cycle, may leave phases that are one."""
+    is_float, reach = x.dtype.kind == "f", x
+    if not is_float:
+        reach = coordinates.localise(x, np.dtype(float))[0] / units.scale
+    rounding = 2 * float(jnp.finfo(x.dtype if is_float else float).eps)
+    return np.minimum(rounding * np.fmax.reduce(abs(reach), -1, initial=0), cycle / 1000)
 
 
 def read_values(values: Any, weights: Any, axis: Any) -> tuple[AnyArray, AnyArray, int]:
@@ -62,7 +121,7 @@ def read_values(values: Any, weights: Any, axis: Any) -> tuple[AnyArray, AnyArra
         warn(f"values holds {values.size} series; each has length 1, so check `axis`")
     given_weights = aligned(weights, given, "weights", axis)
     if weights is not None:
-        weights = arrays.as_array(given_weights, "weights", masked=0, keeps_unit=True)
+        weights = arrays.as_weights(given_weights, keeps_unit=True)
     dtype = _working_dtype((given, values), (given_weights, weights))
     refuse(values, is_infinite, "values must not be infinite")
     weights = _checked_weights(weights, dtype, values.shape, axis, "values")
@@ -108,16 +167,21 @@ def _localised(x: AnyArray, y: AnyArray, weights: AnyArray, dtype: np.dtype) -> 
     return local, origin
 
 
-def _levelled(y: AnyArray, weights: AnyArray, dtype: np.dtype) -> tuple[AnyArray, AnyArray]:
-    """y less its level, and that level: the value nearest 0, if y is about to lose digits."""
-    is_wider = y.dtype.itemsize > dtype.itemsize or (
-        y.dtype.kind in "iu" and y.dtype.itemsize == dtype.itemsize
-    )
+def _levelled(x: AnyArray, y: AnyArray, weights: AnyArray, dtype: np.dtype) -> Any:
+    """y less its level, and that level: the observed value nearest 0, if y is to lose digits."""
+    is_wider = y.dtype.itemsize > dtype.itemsize - (y.dtype.kind in "iu")
     if not (isinstance(y, np.ndarray) and is_wider and dtype == np.float32):
         return arrays.cast(y, dtype, "y"), np.zeros((1,) * (y.ndim - 1), dtype)
     y = y.astype(float, copy=False)
     arrays.check_range(y, dtype, "y")
     counted = np.where(weights > 0, y, np.nan) if isinstance(weights, np.ndarray) else y
-    low, high = np.fmin.reduce(counted, axis=-1), np.fmax.reduce(counted, axis=-1)
-    level = np.where(low > 0, low, np.where(high < 0, high, 0)).astype(dtype)
+    if isinstance(x, np.ndarray) and np.isnan(x).any():
+        counted = np.where(np.isnan(x), np.nan, counted)
+    level = nearest_to_zero(counted).astype(dtype)
     return np.subtract(y, level[..., None], out=np.empty_like(y, dtype), casting="unsafe"), level
+
+
+def nearest_to_zero(y: np.ndarray) -> np.ndarray:
+    """Within the range of each series. NaN is skipped."""
+    low, high = (ufunc.reduce(y, axis=-1, initial=np.nan) for ufunc in (np.fmin, np.fmax))
+    return np.where(low > 0, low, np.where(high < 0, high, 0))

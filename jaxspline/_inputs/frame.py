@@ -1,6 +1,6 @@
 """How the caller sees x, and the points at which a curve is evaluated."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -30,24 +30,68 @@ class Frame:
     origin: coordinates.Parts
     axis: int = field(metadata={"static": True})  # where the sites were, counted from the end
     units: Units = field(metadata={"static": True})
+    cycle: Any = None  # in parts, like the origin, if x was folded before it was narrowed
 
     def site_axis(self, ndim: int) -> int:
         return max(self.axis, -ndim)  # batch axes may have been indexed away
 
     def points(self, t: Any, name: str, batch: tuple[int, ...]) -> Points:
-        t, axis, shape = self.units.points(t, name), self.site_axis(len(batch) + 1), None
+        points = self.laid_out(self.units.points(t, name), name, batch)
+        return Points(self.localised(points.local), *points[1:])
+
+    def laid_out(self, t: AnyArray, name: str, batch: tuple[int, ...]) -> Points:
+        """Not yet localised."""
+        axis, shape = self.site_axis(len(batch) + 1), None
         if t.ndim == 0 or (not batch and t.ndim > 1):
             t, shape = t.reshape(-1), t.shape
         k = t.shape[axis] if t.ndim > len(batch) else t.shape[-1]
         result_shape = list(batch)
         result_shape.insert(len(batch) + 1 + axis, k)
         t = along_sites(t, name, tuple(result_shape), axis, k, of="the result")
-        return Points(self.localised(t), axis, shape)
+        return Points(t, axis, shape)
 
     def localised(self, t: AnyArray) -> AnyArray:
         """From the origin, in the working type. t has the batch's rank, and one axis more."""
-        origin = self._columns
-        return coordinates.difference(coordinates.split(t, origin[0].dtype), origin)
+        origin, t = self._columns, self._in_seconds(t)
+        if self._folds(t):
+            local = coordinates.phase(t, origin, self._exact_cycle)
+            return (local / self.units.scale).astype(origin[0].dtype)
+        if self._starts_at_zero and isinstance(t, np.ndarray) and t.dtype.kind == "f":
+            with np.errstate(over="ignore"):
+                return t.astype(origin[0].dtype)
+        local = coordinates.difference(coordinates.split(t, origin[0].dtype), origin)
+        return local if self.units.scale == 1 else local / self.units.scale
+
+    def near(self, *places: AnyArray) -> tuple[list[AnyArray], AnyArray]:
+        """Localised together: on a cycle, all move back by the first one's whole turns."""
+        if not self._folds(*places):
+            return [replace(self, cycle=None).localised(t) for t in places], 0
+        origin, times = self._columns, [self._in_seconds(t) for t in places]
+        start = [part.astype(float) for part in origin]
+        elapsed = [
+            coordinates.difference(coordinates.split(t, np.dtype(float)), start) for t in times
+        ]
+        turns = elapsed[0] - np.nan_to_num(coordinates.phase(times[0], origin, self._exact_cycle))
+        local = [((t - turns) / self.units.scale).astype(origin[0].dtype) for t in elapsed]
+        return local, turns / self.units.scale
+
+    def _in_seconds(self, t: AnyArray) -> AnyArray:
+        return t if self.units.scale == 1 or arrays.is_temporal(t) else t * self.units.scale
+
+    def _folds(self, *places: AnyArray) -> bool:
+        return self.cycle is not None and bool(self._on_host) and arrays.is_on_host(places)
+
+    @cached_property
+    def _starts_at_zero(self) -> bool:
+        return (
+            self._on_host is not None
+            and not any(map(np.any, self._on_host))
+            and self.units.scale == 1
+        )
+
+    @cached_property
+    def _exact_cycle(self) -> np.ndarray:
+        return arrays.shared_once(np.array(self.cycle, float).sum(axis=0)[..., None])
 
     @property
     def _columns(self) -> list[AnyArray]:
@@ -64,6 +108,11 @@ class Frame:
         """The inverse of `localised`. Times are answered as times, unless they are traced."""
         first, *rest = self._columns
         if not self.units.kind or arrays.is_traced(local, first):
-            return first + (sum(rest) + local)
+            scale = self.units.scale
+            return (first / scale + (sum(rest) / scale + local)).astype(first.dtype)
         first, *rest = (np.asarray(part, float) for part in (first, *rest, local))
-        return self.units.times(first, sum(rest[1:], rest[0]))
+        return self.units.times(first, rest[0] + rest[1] + rest[2] * self.units.scale)
+
+    def offset(self) -> np.ndarray:
+        """The origin as one number, in the units of x."""
+        return np.array(self.origin, float).sum(axis=0) / self.units.scale

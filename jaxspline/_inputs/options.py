@@ -18,6 +18,8 @@ def one_of(value: Any, name: str, allowed: Sequence[str], other: str = "") -> st
 
 
 def whole_number(value: Any, name: str) -> int:
+    if type(value) is int and value >= 0:
+        return value
     if arrays.is_traced(value):
         raise TypeError(f"{name} must be a Python integer; under jit, make it a static argument")
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):

@@ -1,23 +1,22 @@
 """From the arguments of `fit` to a `Model` and its `Data`."""
 
-from collections.abc import Callable
 from dataclasses import fields, replace
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
+from jaxspline._backend.plan import check_method
 from jaxspline._inputs import arrays
-from jaxspline._inputs.alignment import aligned
+from jaxspline._inputs.arguments import Arguments
 from jaxspline._inputs.arrays import AnyArray, as_floats, is_infinite, namespace, refuse
-from jaxspline._inputs.data import read_data
+from jaxspline._inputs.data import Each, read_data
 from jaxspline._inputs.frame import Frame
 from jaxspline._inputs.options import one_of, read_lam, read_order, read_share, whole_number
-from jaxspline._inputs.shapes import for_each_series
-from jaxspline._logs import log_of, odds_against
-from jaxspline._losses import Bisquare, Expectile, Huber, Loss
-from jaxspline._model import CRITERIA, METHODS, SEARCHES, Data, Golden, Model, Selection
-from jaxspline._pins import Pin
-from jaxspline._plan import check_method
+from jaxspline._inputs.pins import Pin
+from jaxspline._model import CRITERIA, METHODS, SEARCHES, SHAPES, Data, Golden, Model, Selection
+from jaxspline._numerics.logs import log_of, odds_against
+from jaxspline._robust.losses import NAMED, Baseline, Expectile, Loss, estimates_scale
 
 _INCOMPATIBLE = [
     ("cycle", "roughness"),
@@ -26,36 +25,12 @@ _INCOMPATIBLE = [
     ("leave_out", "roughness"),
     ("loss", "pooled"),
     ("pins", "criterion='reml'"),
+    *(
+        (first, second)
+        for first in ("shape", "bounds")
+        for second in ("cycle", "pins", "roughness")
+    ),
 ]
-
-
-class Arguments(NamedTuple):
-    """Those of `fit`, as the caller gave them."""
-
-    x: Any
-    y: Any
-    weights: Any = None
-    degree: Any = 3
-    axis: Any = -1
-    lam: Any = None
-    p: Any = None
-    df: Any = None
-    period: Any = None
-    response: Any = 0.5
-    criterion: Any = "gcv"
-    noise_variance: Any = None
-    search: Any = "global"
-    init: Any = None
-    pooled: Any = False
-    roughness: Any = None
-    method: Any = "auto"
-    loss: Any = None
-    cycle: Any = None
-    pins: Any = ()
-    leave_out: Any = 0
-    workers: Any = None
-    log_lam: Any = None  # from a layer, in place of lam, which may overflow
-    units: Any = None  # from an adapter, which has turned its labels into plain numbers
 
 
 class Problem(NamedTuple):
@@ -63,22 +38,12 @@ class Problem(NamedTuple):
     data: Data
     frame: Frame
     lam: AnyArray  # if it was stated
-    each: Callable[..., AnyArray]  # reads an option that has one value, or one for each series
+    each: Each
 
 
 def read_problem(given: Arguments) -> Problem:
-    data, frame = read_data(given.x, given.y, given.weights, given.roughness, given.axis)
-    frame, pins = replace(frame, units=given.units or frame.units), _pins(given.pins)
-    model = _read_model(given._replace(pins=pins))
-    batch, n, dtype = data.y.shape[:-1], data.y.shape[-1], data.y.dtype
-
-    def each(
-        value: Any, name: str, read: Callable[[Any, str], AnyArray], cast: bool = True
-    ) -> AnyArray:
-        value = aligned(value, given.y, name, frame.axis, along_sites=False)
-        value = for_each_series(read(value, name), name, batch)
-        with np.errstate(over="ignore"):
-            return value.astype(dtype) if cast else value
+    (data, frame, each), given = read_data(given), _with_defaults(given)
+    model, pins, n, dtype = _read_model(given), given.pins, data.y.shape[-1], data.y.dtype
 
     numbers, lam = {}, None
     if given.lam is not None:
@@ -106,21 +71,56 @@ def read_problem(given: Arguments) -> Problem:
     if model.selection is not None and given.init is not None:
         numbers["log_init"] = log_of(each(given.init, "init", read_lam, cast=False)).astype(dtype)
 
-    if given.cycle is not None:
-        numbers["cycle"] = each(given.cycle, "cycle", frame.units.length)
-        refuse(numbers["cycle"], is_infinite, "cycle must be finite")
+    if given.gamma is not None:
+        numbers["gamma"] = each(given.gamma, "gamma", as_floats)
+        refuse(
+            numbers["gamma"],
+            lambda v: ~(v > 0) | is_infinite(v),
+            "gamma must be positive and finite",
+        )
+
     if pins:
         numbers["pin_x"], numbers["pin_values"] = _read_pins(pins, each, frame, data)
-    loss = None if given.loss is None else _read_loss(given.loss, each)
-    return Problem(
-        model, data._replace(design=data.design._replace(**numbers), loss=loss), frame, lam, each
+    loss = None if given.loss is None else _read_loss(given.loss, each, model)
+    bounds = None if given.bounds is None else _read_bounds(given.bounds, each, data)
+    data = data._replace(design=data.design._replace(**numbers), loss=loss, bounds=bounds)
+    return Problem(model, data, frame, lam, each)
+
+
+def _with_defaults(given: Arguments) -> Arguments:
+    """In one form: tuples, a loss object, a criterion, and None for what has no effect."""
+    loss, pins, criterion, gamma = given.loss, _pins(given.pins), given.criterion, given.gamma
+    if not (loss is None or isinstance(loss, Loss)):
+        loss = NAMED[
+            one_of(loss, "loss", [*NAMED], ", or a Huber, Bisquare, Expectile or Baseline")
+        ]
+    if isinstance(gamma, int | float) and gamma == 1:
+        gamma = None
+    if criterion is None:
+        criterion = "gcv"
+        # Plain GCV is drawn through outliers.
+        if estimates_scale(loss) and gamma is None and not _stated(given):
+            criterion, gamma = ("gcv", 1.2) if pins else ("reml", None)
+    shape, bounds = given.shape, given.bounds
+    shape = (
+        (shape,) if isinstance(shape, str) or not np.iterable(shape or ()) else tuple(shape or ())
     )
+    if bounds is not None and not (hasattr(bounds, "__len__") and len(bounds) == 2):
+        raise TypeError(f"bounds must be a pair (lower, upper), not {bounds!r}; either may be None")
+    if bounds is not None and all(bound is None for bound in bounds):
+        bounds = None
+    own = {"criterion": criterion, "gamma": gamma, "shape": shape or None, "bounds": bounds}
+    return given._replace(loss=loss, pins=pins, **own)
+
+
+def _stated(given: Arguments) -> list[str]:
+    return [k for k in ("lam", "p", "df", "period", "log_lam") if getattr(given, k) is not None]
 
 
 def _read_model(given: Arguments) -> Model:
     order, method = read_order(given.degree), one_of(given.method, "method", METHODS)
     check_method(method)
-    stated = [k for k in ("lam", "p", "df", "period", "log_lam") if getattr(given, k) is not None]
+    stated = _stated(given)
     if len(stated) > 1:
         raise ValueError(
             f"state at most one of lam, p, df and period, not both {stated[0]} and {stated[1]}"
@@ -130,11 +130,16 @@ def _read_model(given: Arguments) -> Model:
         raise ValueError("criterion='mse' needs noise_variance, and no other criterion uses it")
     if stated:
         selection = Selection("df", None, bool(given.pooled)) if stated == ["df"] else None
+    elif isinstance(given.loss, Baseline):
+        raise ValueError("Baseline needs a stated smoothness: give lam, p, df or period")
+    if given.gamma is not None and given.criterion != "gcv":
+        raise ValueError(f"gamma belongs to criterion='gcv', not criterion={given.criterion!r}")
 
     leave_out = whole_number(given.leave_out, "leave_out")
     if leave_out and given.criterion != "cv":
         raise ValueError(f"leave_out needs criterion='cv', not criterion={given.criterion!r}")
-    used = {name for name in ("cycle", "roughness", "loss") if getattr(given, name) is not None}
+    optional = ("cycle", "roughness", "loss", "shape", "bounds")
+    used = {name for name in optional if getattr(given, name) is not None}
     used |= {name for name in ("leave_out", "pins") if getattr(given, name)}
     if not stated:
         used |= {f"criterion={given.criterion!r}", "pooled" if given.pooled else ""}
@@ -142,13 +147,20 @@ def _read_model(given: Arguments) -> Model:
         if {first, second} <= used:
             raise ValueError(f"{first} and {second} cannot be used together")
 
+    if order != 2 and (shaping := used & {"shape", "bounds"}):
+        raise ValueError(f"{max(shaping)} needs degree=3, not degree={2 * order - 1}")
+    signs = dict(SHAPES[one_of(name, "shape", [*SHAPES])] for name in given.shape or ())
+    if len(signs) < len(set(given.shape or ())):
+        raise ValueError(f"shape={given.shape!r} asks for two opposites; give one of each pair")
+
     pin_orders = tuple(whole_number(pin.nu, "the nu of a pin") for pin in given.pins)
     if max(pin_orders, default=0) >= order:
         raise ValueError(
             f"at degree {2 * order - 1} pins can hold only derivatives below {order}, not "
             f"nu={max(pin_orders)}; fit a higher degree"
         )
-    return Model(order, method, selection, pin_orders, given.cycle is not None, leave_out)
+    model = Model(order, method, selection, pin_orders, given.cycle is not None, leave_out)
+    return model._replace(slope=signs.get("slope", 0), curvature=signs.get("curvature", 0))
 
 
 def _read_selection(criterion: Any, search: Any, pooled: Any) -> Selection:
@@ -167,9 +179,7 @@ def _pins(pins: Any) -> tuple[Pin, ...]:
     return pins
 
 
-def _read_pins(
-    pins: tuple[Pin, ...], each: Callable[..., AnyArray], frame: Frame, data: Data
-) -> Any:
+def _read_pins(pins: tuple[Pin, ...], each: Each, frame: Frame, data: Data) -> Any:
     places, values = [], []
     for pin in pins:
         place = each(pin.x, "the x of a pin", frame.units.points, cast=False)
@@ -187,10 +197,25 @@ def _read_pins(
     return stacked
 
 
-def _read_loss(loss: Any, each: Callable[..., AnyArray]) -> Loss:
-    if not isinstance(loss, Loss):
-        name = one_of(loss, "loss", ("huber", "bisquare"), ", or a Huber, Bisquare or Expectile")
-        loss = Huber() if name == "huber" else Bisquare()
+def _read_bounds(bounds: Any, each: Each, data: Data) -> tuple[AnyArray, AnyArray]:
+    lower, upper = (b if b is None else each(b, "bounds", as_floats, cast=False) for b in bounds)
+    if lower is not None:
+        refuse(
+            lower, lambda v: ~(v < np.inf), "the lower of bounds must be a number below infinity"
+        )
+    if upper is not None:
+        refuse(
+            upper, lambda v: ~(v > -np.inf), "the upper of bounds must be a number above -infinity"
+        )
+    if lower is not None and upper is not None:
+        refuse(
+            upper - lower, lambda room: room < 0, "bounds cross: upper - lower must not be negative"
+        )
+    with np.errstate(over="ignore"):
+        return jax.tree.map(lambda bound: (bound - data.level).astype(data.y.dtype), (lower, upper))
+
+
+def _read_loss(loss: Loss, each: Each, model: Model) -> Loss:
     given = {field.name: getattr(loss, field.name) for field in fields(loss)}
     numbers = {
         k: each(v, k, as_floats) for k, v in given.items() if (k, v is None) != ("scale", True)
@@ -199,4 +224,11 @@ def _read_loss(loss: Any, each: Callable[..., AnyArray]) -> Loss:
         if isinstance(loss, Expectile):
             refuse(number, lambda v: ~((v > 0) & (v < 1)), "tau must lie strictly between 0 and 1")
         refuse(number, lambda v: ~(v > 0) | is_infinite(v), f"{name} must be positive and finite")
+    tau, selection = numbers.get("tau"), model.selection
+    is_chosen = selection is not None and selection.criterion != "df"
+    if is_chosen and isinstance(tau, np.ndarray) and (abs(tau - 0.5) > 0.451).any():
+        arrays.warn(
+            "an Expectile beyond 0.05 or 0.95 rests on too few points to choose lam, or to have "
+            "error bands; state the smoothness with lam, p, df or period"
+        )
     return replace(loss, **numbers)

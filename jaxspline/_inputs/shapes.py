@@ -29,6 +29,9 @@ def along_sites(
         raise ValueError(
             f"{message}, with series of length {shape[axis]}; did you mean axis={matches[0]}?"
         )
+    if len(shape) + axis < array.ndim < len(shape) and array.shape == expected[: array.ndim]:
+        index = ", None" * (len(shape) - array.ndim)
+        raise ValueError(f"{message}; to share it along the last axes, pass {name}[...{index}]")
     shapes = " or ".join(map(str, dict.fromkeys([(length,), expected])))
     reason = "" if length == shape[axis] else ", one value for each interval between sorted sites"
     raise ValueError(f"{message}; {name} must have shape {shapes}{reason}")

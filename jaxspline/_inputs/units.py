@@ -1,20 +1,25 @@
 """What x is measured in, so that points and lengths given later can be read in the same terms."""
 
 import datetime
+import zoneinfo
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxspline._extras import require
 from jaxspline._inputs import arrays, containers, coordinates
 from jaxspline._inputs.arrays import AnyArray, refuse, warn
+from jaxspline._inputs.extras import require
 
 _KINDS = {"": "numbers", "M": "dates", "m": "durations"}
+_DAYS_IN_A_YEAR = {"360_day": 360, "noleap": 365, "all_leap": 366, "julian": 365.25}
+_FIXED = {"weeks", "days", "hours", "minutes", "seconds"} | {
+    f"{prefix}seconds" for prefix in ("milli", "micro", "nano")
+}
 
 
 class Units(NamedTuple):
     kind: str = ""  # NumPy's "M" for dates, "m" for durations, "" for numbers
-    unit: str | None = None  # of a quantity; dates and durations count in seconds
+    unit: str | None = None  # of a quantity, or of times: seconds, unless an adapter says otherwise
     seconds: float | None = None  # in that unit, if it is one of time
     zone: str | None = None
     calendar: str | None = None  # of cftime's dates
@@ -26,6 +31,11 @@ class Units(NamedTuple):
             return cls(array.dtype.kind, "s", 1.0, zone, calendar)
         unit = containers.unit_of(given)
         return cls("", unit, containers.factor_to(given, "s") if unit else None)
+
+    @property
+    def scale(self) -> float:
+        """An origin is held in seconds if x holds times. This many of those make a unit of x."""
+        return self.seconds if self.kind and self.seconds else 1.0
 
     def points(self, given: Any, name: str) -> AnyArray:
         """Places along x: numbers in its unit, or times of its kind."""
@@ -68,14 +78,39 @@ class Units(NamedTuple):
                 raise TypeError(
                     f"{name} is a duration, but x holds plain numbers; give it in units of x"
                 )
-            array = coordinates.seconds(array) / self.seconds
+            array = self.seconds_in(array) / self.seconds
         length = arrays.as_floats(array, name)
         refuse(length, lambda v: ~(v > 0), f"{name} must be positive")
         return length
 
+    def seconds_in(self, duration: np.ndarray) -> np.ndarray:
+        """Years and months are the mean ones of the calendar."""
+        days = _DAYS_IN_A_YEAR.get(self.calendar or "")
+        if days is None or np.datetime_data(duration.dtype)[0] not in ("Y", "M"):
+            return coordinates.seconds(duration)
+        return np.asarray(duration / np.timedelta64(1, "Y") * days * 86400)
+
+    def advise(self, given: Any, name: str, x: Any = None, knows_unit: bool = False) -> None:
+        """Warn where a `cycle` or a `max_gap` on times may not mean what the caller thinks."""
+        if not self.kind or given is None or arrays.is_traced(given):
+            return
+        is_bare = containers.unit_of(given) is None and np.asarray(given).dtype.kind in "iuf"
+        if is_bare and not knows_unit:
+            warn(
+                f"{name} is a bare number, so with times in x it counts in seconds; give a "
+                "timedelta or a string such as '24h'"
+            )
+        if name == "cycle" and self.zone and _clock_changes(self.zone, x):
+            days = np.asarray(self.length(given, name)) * self.scale / 86400
+            if (days % 1 == 0).any():
+                warn(
+                    f"the clocks of {self.zone} change within x, but the cycle follows UTC; to "
+                    "follow the wall clock, drop the zone first, as tz_localize(None) does"
+                )
+
     def _converted(self, given: Any, name: str) -> AnyArray:
         unit = containers.unit_of(given)
-        array = arrays.as_array(given, name, temporal=True, keeps_unit=self.unit is not None)
+        array = arrays.as_sites(given, name, keeps_unit=self.unit is not None)
         if unit is None or self.unit in (None, unit):
             return array
         factor = containers.factor_to(given, "s" if self.seconds else self.unit or "")
@@ -108,15 +143,31 @@ def _calendar(units: Units) -> str:
     return "standard" if units.calendar in (None, "proleptic_gregorian") else str(units.calendar)
 
 
+def _clock_changes(zone: str, dates: np.ndarray) -> bool:
+    if zone.startswith(("UTC", "tzutc", "tzoffset", "+", "-")) or np.isnat(dates).all():
+        return False
+    try:
+        rules = zoneinfo.ZoneInfo(zone.removeprefix("dateutil/"))
+    except (KeyError, ValueError, OSError):  # one that only its own package knows
+        return True
+    seconds = dates[~np.isnat(dates)].astype("M8[s]").astype(np.int64)
+    times = np.linspace(seconds.min(), seconds.max(), 100)
+    return len({datetime.datetime.fromtimestamp(time, rules).utcoffset() for time in times}) > 1
+
+
 def _as_duration(given: Any, name: str) -> Any:
     """From a string such as "10D", or from one of pandas' offsets."""
     try:
         if isinstance(given, str):
             return require("pandas", "pandas").Timedelta(given)
         if hasattr(given, "freqstr") and hasattr(given, "rollback"):
-            is_week = given.rule_code.startswith("W")
+            kind = type(given).__name__
+            if kind == "DateOffset" and given.kwds.keys() <= _FIXED:
+                return given.n * require("pandas", "pandas").Timedelta(**given.kwds or {"days": 1})
             return (
-                datetime.timedelta(weeks=given.n) if is_week else np.timedelta64(given.nanos, "ns")
+                np.timedelta64(given.n, "W")
+                if kind == "Week"
+                else np.timedelta64(given.nanos, "ns")
             )
     except ValueError:
         raise ValueError(

@@ -5,57 +5,57 @@ from typing import Any
 
 import numpy as np
 
-from jaxspline import _plan
-from jaxspline._inputs.units import Units
+from jaxspline._inputs import arrays
 from jaxspline._labelled import common
+from jaxspline._labelled.jobs import Batch, Job
+
+_MOST_PADDING_TO_POOL = 16  # times the rows; pooling needs all the groups in one batch
 
 
-def run_groups(
-    whole_fit: bool,
-    units: Units,
-    group: np.ndarray,
-    count: int,
-    x: np.ndarray,
-    y: np.ndarray,
-    options: dict[str, Any],
-) -> list[np.ndarray]:
-    """As `common.run`, for y of shape (rows, columns). A row in group -1 belongs to none.
+def run_groups(job: Job, whole: Batch, group: np.ndarray, count: int) -> dict[Any, np.ndarray]:
+    """The job, for y of shape (rows, columns). A row in group -1 belongs to none.
 
     Curves come as (rows, columns), with a row for each group and point if there is an `at`, and
-    statistics as (groups, columns). Options that differ between series have that shape too.
+    the rest as (groups, columns). Options that differ between series have that shape too.
     """
-    at, columns = options.get("at"), y.shape[1]
-    shapes = [(len(y) if at is None else count * len(at), columns)] * (1 + whole_fit)
-    shapes += [(count, columns)] * (whole_fit * len(common.STATISTICS))
-    results = [np.full(shape, np.nan) for shape in shapes]
-    for members, rows in _batches(group, count, x, bool(options.get("pooled"))):
-        is_padding = rows < 0
-
-        def laid_out(table: np.ndarray, fill: float, rows: np.ndarray = rows) -> np.ndarray:
-            return np.where((rows < 0)[:, None], fill, np.swapaxes(table[rows], 1, 2))
-
-        def of_members(name: str, value: Any, members: np.ndarray = members) -> Any:
-            if name == "weights":
-                return laid_out(value, 0)
-            return (
-                np.broadcast_to(value, (count, columns))[members] if np.ndim(value) == 2 else value
-            )
-
-        own = common.map_numbers(of_members, options)
-        found = common.run(
-            whole_fit, units, laid_out(x[:, None], np.nan), laid_out(y, 0), own, True
-        )
+    at, (length, columns), results = whole.options.get("at"), whole.y.shape, {}
+    is_pooled = bool(whole.options.get("pooled"))
+    for members, rows in _batches(group, count, np.ma.getdata(whole.x), is_pooled):
+        found = job(_laid_out(whole, count, members, rows))
         if at is not None:
-            rows = members[:, None] * len(at) + np.arange(len(at))
-            is_padding = np.zeros(rows.shape, bool)
-        for k, part in enumerate(found):
-            results[k] = np.nan_to_num(results[k]) if part.dtype.kind == "i" else results[k]
-            results[k] = results[k].astype(part.dtype, copy=False)
-            if part.ndim == 2:
-                results[k][members] = part
+            rows, length = members[:, None] * len(at) + np.arange(len(at)), count * len(at)
+        for name, part in found.items():
+            is_curve = part.ndim == 3
+            if name not in results:
+                shape = length if is_curve else count, columns
+                results[name] = (
+                    np.full(shape, np.nan, part.dtype) if is_curve else np.empty(shape, part.dtype)
+                )
+            if is_curve:
+                results[name][rows[rows >= 0]] = np.swapaxes(part, 1, 2)[rows >= 0]
             else:
-                results[k][rows[~is_padding]] = np.swapaxes(part, 1, 2)[~is_padding]
+                results[name] = results[name].astype(
+                    np.result_type(results[name], part), copy=False
+                )
+                results[name][members] = part
     return results
+
+
+def _laid_out(whole: Batch, count: int, members: np.ndarray, rows: np.ndarray) -> Batch:
+    """As (groups, columns, rows). The rows that a shorter group lacks are missing points."""
+
+    def of_rows(table: np.ndarray) -> np.ndarray:
+        values = np.swapaxes(table[rows], 1, 2)
+        return np.ma.masked_where(np.broadcast_to((rows < 0)[:, None], values.shape), values, False)
+
+    def of_members(name: str, value: Any) -> Any:
+        if name == "weights":
+            return np.ma.filled(of_rows(value), 0)
+        is_labelled = np.ndim(value) == 2
+        return np.broadcast_to(value, (count, whole.y.shape[1]))[members] if is_labelled else value
+
+    x, y = arrays.as_sites(of_rows(whole.x[:, None]), "x"), arrays.as_array(of_rows(whole.y), "y")
+    return Batch(x, y, common.map_numbers(of_members, whole.options), whole.units, True)
 
 
 def _batches(
@@ -64,8 +64,9 @@ def _batches(
     """Some groups, and the rows of each in the order of x, padded with -1."""
     order = np.lexsort((x, group))[np.count_nonzero(group < 0) :]
     lengths = np.bincount(group[order], minlength=count)
-    starts, classes = np.cumsum(lengths) - lengths, _plan.length_classes(lengths) * (not as_one)
-    if as_one and not _plan.fit_in_one_batch(count, int(lengths.max(initial=0)), len(group)):
+    starts = np.cumsum(lengths) - lengths
+    classes = np.ceil(np.log2(np.maximum(lengths, 16)) / 2) * (not as_one)  # each one compiles
+    if as_one and count * lengths.max(initial=0) > _MOST_PADDING_TO_POOL * len(group):
         raise ValueError("pooled=True needs the groups of by to be of about one length")
     for label in np.unique(classes):
         members = np.flatnonzero(classes == label)

@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxspline._batching.primitive import per_series
+from jaxspline._backend.plan import Plan, Task, Work
+from jaxspline._backend.primitive import per_series
 from jaxspline._model import Design, Model, Selection
-from jaxspline._plan import Plan, Task, Work
+from jaxspline._numerics.tangents import moves, restrict, sparse_jvp
 from jaxspline._selection.objectives import Objective, evidence, objective_of, totals_at
 from jaxspline._selection.pool import Pool
 from jaxspline._selection.searches import Found
@@ -18,7 +19,6 @@ from jaxspline._selection.space import SearchSpace, search_space
 from jaxspline._selection.stages import Range
 from jaxspline._series.series import Series
 from jaxspline._series.sites import sort_sites
-from jaxspline._tangents import moves, restrict, sparse_jvp
 
 
 def choose(model: Model, design: Design, y: Array) -> Found:
@@ -89,7 +89,9 @@ def _pooled(model: Model, design: Design, y: Array, spaces: SearchSpace) -> Obje
         each = _each(partial(totals_at, criterion), Task(Work.DIAGNOSE, model), design, y, at)
         return pool.totals(criterion, each)
 
-    target = pool.sum(design.target) if criterion == "df" else None
+    target = design.target
+    if target is not None:
+        target = pool.sum(target) if criterion == "df" else pool.mean(target)
     return Objective(criterion, pool.space(), totals, target)
 
 

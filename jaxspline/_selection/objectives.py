@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxspline._logs import floored_log
-from jaxspline._model import Selection
-from jaxspline._plan import Loops
+from jaxspline._backend.plan import Loops
+from jaxspline._model import Golden
+from jaxspline._numerics.logs import floored_log
 from jaxspline._selection import searches
 from jaxspline._selection.descent import with_slope
 from jaxspline._selection.repeats import repeated_rows
@@ -26,7 +26,7 @@ class Objective(NamedTuple):
     criterion: str
     space: SearchSpace
     totals: Callable[[Array], Totals]
-    target: Array | None  # the df to meet; the other criteria have no use for it here
+    target: Array | None  # the df to meet, or GCV's gamma
     quick_totals: Callable[[Array], Totals] | None = None  # these cannot be differentiated
     loops: Loops = Loops()
 
@@ -34,11 +34,13 @@ class Objective(NamedTuple):
         return self._read(self.totals, log_lam).value
 
     def _read(self, totals_at: Callable[[Array], Totals], log_lam: Array) -> Reading:
-        return self.loops.compound(self._reading)(totals_at(log_lam), log_lam)
+        return self.loops.compound(self.reading)(totals_at(log_lam), log_lam)
 
-    def _reading(self, totals: Totals, log_lam: Array) -> Reading:
+    def reading(self, totals: Totals, log_lam: Array) -> Reading:
         """n log(score): free of units, and curved like a log-likelihood whatever n is."""
         space = self.space
+        if self.criterion == "gcv":
+            totals = scores.with_gamma(totals, self.target)
         count, freedom = jnp.maximum(space.n, 1), space.n - space.least_df
         log_score = floored_log(totals.loss / count) + totals.log_det / jnp.maximum(freedom, 1)
         # Among fits that differ only by rounding, prefer the smoothest.
@@ -68,6 +70,9 @@ class Objective(NamedTuple):
         if init is not None:  # a start far out in a tail would feel no slope
             start = jnp.maximum(range_.core_lower - 4, range_.lower)
             range_ = range_._replace(start=jnp.clip(jnp.nan_to_num(init), start, range_.core_upper))
+        elif self.criterion == "gcv" and self.target is not None:  # where the score is finite
+            shift = 2 * range_.stride * jnp.log2(jnp.maximum(self.target, 1))
+            range_ = range_._replace(start=jnp.minimum(range_.start + shift, range_.core_upper))
         if self.criterion != "df":
             quick = self.quick_totals and partial(self._read, self.quick_totals)
             found = searches.minimise(self.value, range_, search, quick, self.loops)
@@ -88,10 +93,11 @@ class Objective(NamedTuple):
 
 
 def evidence(series: Series) -> Series:
-    """The rows that are to choose lam: a global search leaves out those that only repeat others."""
-    model = series.plan.model
-    guarded = [Selection(name, "global", pooled=False) for name in ("gcv", "cv", "reml")]
-    if model.selection not in guarded or model.leave_out:
+    """The rows that are to choose lam: all but those that only repeat others."""
+    model, selection = series.plan.model, series.plan.model.selection
+    assert selection is not None
+    is_for_compat = isinstance(selection.search, Golden)  # whose sites never tie
+    if selection.criterion in ("df", "mse") or model.leave_out or is_for_compat:
         return series
     return series.without(repeated_rows(series))
 

@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxspline._banded.arithmetic import reciprocal
-from jaxspline._batching.sharding import pooling_axes
+from jaxspline._backend.sharding import pooling_axes
 from jaxspline._selection.space import SearchSpace
 from jaxspline._selection.stages import Range
 from jaxspline._series.scores import Totals
+from jaxspline._solver.arithmetic import reciprocal
 
 
 class Pool:

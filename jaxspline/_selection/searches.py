@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxspline._backend.plan import Loops
 from jaxspline._model import Golden
-from jaxspline._plan import Loops
 from jaxspline._selection import descent
 from jaxspline._selection.minimisers import Brent, BrentRules, Polish
 from jaxspline._selection.stages import Point, Range, Reading, Settle, Walk, run, select
 
-_GRID_POINTS = 13
+GRID_POINTS = 13
 _PLAIN = Loops()
 
 Objective = Callable[[Array], Array]
@@ -96,7 +96,7 @@ def _close_in(read: Reader, loops: Loops, range_: Range, *stages: Any) -> Found:
 
 def _global(read: Reader, loops: Loops, range_: Range) -> Found:
     """Refine the best cell of a grid, and then the next best dip if that might go deeper."""
-    core = jnp.linspace(range_.credible, range_.core_upper, _GRID_POINTS)
+    core = jnp.linspace(range_.credible, range_.core_upper, GRID_POINTS)
     values = loops.map_grid(lambda at: read(at).value, core)
     first, second, hope = loops.compound(_promising_cells)(range_, [*core], [*values])
 

@@ -7,12 +7,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxspline._batching.reductions import SUM, Terms
-from jaxspline._logs import floored_log
+from jaxspline._backend.reductions import SUM, Terms
+from jaxspline._numerics.logs import floored_log
 from jaxspline._selection.stages import Range
 from jaxspline._series.series import Series
 
-CLOSE = 1 / 20  # of the typical step; sites nearer than this act as ties next to interpolation
+_CLOSE = 1 / 20  # of the typical step; sites nearer than this act as ties next to interpolation
 
 
 class SearchSpace(NamedTuple):
@@ -28,7 +28,7 @@ class SearchSpace(NamedTuple):
     log_scale: Array  # takes a loss to the caller's units
 
 
-def typical_step(series: Series) -> tuple[Array, Array]:
+def _typical_step(series: Series) -> tuple[Array, Array]:
     """The mean logarithm of the steps between distinct observed sites, and their number."""
 
     def terms(step: Array) -> Terms:
@@ -41,8 +41,8 @@ def typical_step(series: Series) -> tuple[Array, Array]:
 
 
 def search_space(series: Series) -> SearchSpace:
-    log_gap, intervals = typical_step(series)
-    close, offset = CLOSE * jnp.exp(log_gap), series.centre / series.scale
+    log_gap, intervals = _typical_step(series)
+    close, offset = _CLOSE * jnp.exp(log_gap), series.centre / series.scale
 
     def terms(step: Array, weight: Array, y: Array) -> Terms:
         size = (y + offset) ** 2 + 64 * y**2

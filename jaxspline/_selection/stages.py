@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxspline._batching.compound import as_it_is
+from jaxspline._backend.compound import as_it_is
 
 MAX_EVALUATIONS = 300
 _AS_GOOD_AS_THERE = 4.0  # this near a bound, df is within about 0.002 of its limit

@@ -5,14 +5,15 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxspline._banded.arithmetic import reciprocal
-from jaxspline._banded.diagnostics import Diagnostics
-from jaxspline._banded.system import System
 from jaxspline._curves.pieces import taylor
 from jaxspline._series.series import Series
+from jaxspline._solver.arithmetic import reciprocal
+from jaxspline._solver.diagnostics import Diagnostics
+from jaxspline._solver.system import System
 from jaxspline._status import Status
 
 _MOST_DRIFT = 2e-3  # of the bound below; errors reach about a tenth of it
+_MOST_BLUR = 0.02  # of a cycle, by folding x that has been narrowed
 
 
 def status_of(series: Series, log_lam: Array, result: Array) -> Array:
@@ -36,8 +37,13 @@ def status_before_solving(series: Series, log_lam: Array) -> Array:
 
 
 def unless_failed(status: Array, condition: Array, otherwise: Status) -> Array:
-    """An OK that meets the condition becomes the other status."""
-    return jnp.where((status == Status.OK.value) & condition, otherwise.value, status)
+    """A valid fit that meets the condition gets the other status."""
+    return jnp.where((status <= Status.AT_BOUND.value) & condition, otherwise.value, status)
+
+
+def search_status(converged: Array, at_bound: Array) -> Array:
+    status = jnp.where(at_bound, Status.AT_BOUND.value, Status.OK.value)
+    return jnp.where(converged, status, Status.NOT_CONVERGED.value).astype(jnp.int32)
 
 
 def is_doubtful(series: Series, system: System, found: Diagnostics | None) -> Array:
@@ -48,11 +54,11 @@ def is_doubtful(series: Series, system: System, found: Diagnostics | None) -> Ar
         jnp.minimum(averaged, series.count / series.order), len(series.x)
     )
     drifts = series.plan.rounding * series.eps * run > _MOST_DRIFT
-    return (
-        drifts
-        if found is None
-        else drifts | _disagrees(series, *lax.stop_gradient((system, found)))
-    )
+    if series.sites.rounding is not None and series.sites.cycle is not None:
+        drifts |= series.sites.rounding > _MOST_BLUR * series.sites.cycle
+    if found is None:
+        return drifts
+    return drifts | _disagrees(series, *lax.stop_gradient((system, found)))
 
 
 def _disagrees(series: Series, system: System, found: Diagnostics) -> Array:

@@ -1,18 +1,16 @@
 """Whole computations on one series at a known lam, in the form that `per_series` runs."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxspline._banded.arithmetic import reciprocal
-from jaxspline._banded.diagnostics import diagnose
+from jaxspline._backend.plan import Plan
 from jaxspline._curves.gaps import in_long_gap
 from jaxspline._curves.pieces import Pieces, evaluate, per_unit
-from jaxspline._logs import exp_of
 from jaxspline._model import Design
-from jaxspline._plan import Plan
+from jaxspline._numerics.logs import exp_of
 from jaxspline._series import period, scores
 from jaxspline._series.checks import (
     is_doubtful,
@@ -24,6 +22,8 @@ from jaxspline._series.checks import (
 from jaxspline._series.series import Series
 from jaxspline._series.sites import sort_sites
 from jaxspline._series.statistics import Statistics, mean_loss, statistics_of
+from jaxspline._solver.arithmetic import reciprocal
+from jaxspline._solver.diagnostics import diagnose
 from jaxspline._status import Status
 
 
@@ -39,6 +39,10 @@ def stated_log_lam(series: Series, design: Design) -> tuple[Array, Array]:
     if design.period is None:
         return design.log_lam, jnp.bool(False)
     return period.log_lam_for(series, design.period, design.response)
+
+
+def lam_of_period(plan: Plan, design: Design, y: Array) -> tuple[Array, Array]:
+    return stated_log_lam(Series(plan, sort_sites(plan, design, y)), design)
 
 
 def values_at_sites(
@@ -104,7 +108,7 @@ def full_fit(plan: Plan, design: Design, y: Array, level: Array) -> tuple[Fit, A
     fitted, residuals, leverage = series.sites.restore(
         (level + fitted, residuals, leverage), len(y)
     )
-    numbers = log_lam, exp_of(log_lam), statistics_of(series, system, found)
+    numbers = log_lam, exp_of(log_lam), statistics_of(series, design, system, found)
     log_lam, lam, statistics = jax.tree.map(lambda a: jnp.where(usable, a, jnp.nan), numbers)
     curve = level + values, *(series.scale * slope for slope in slopes)
     pieces = _pieces(series, tuple(jnp.where(usable, a, 0) for a in curve), system.per_unit, usable)
@@ -125,7 +129,8 @@ def _pieces(
     knots = jnp.where(located, jnp.append(knots, 0), knots[0] + cycle)
     derivatives = tuple(jnp.where(located, jnp.append(a, 0), a[0]) for a in derivatives)
     observed = jnp.append(observed, False)
-    return Pieces(knots, derivatives, unit, jnp.zeros_like(first), last, usable, observed, ())
+    first = jnp.zeros_like(first)
+    return Pieces(knots, derivatives, unit, first, last, usable, observed, (), length=cycle)
 
 
 def values_on_curve(
@@ -143,13 +148,21 @@ def values_on_curve(
     return values, status
 
 
+def values_on_pieces(
+    output: Output, order: int, plan: Plan, _: None, __: Array, pieces: Pieces, *points: Any
+) -> Array:
+    return evaluate(output.nu, order, output.extrapolate, plan, pieces, *points)
+
+
 def gcv_score(plan: Plan, design: Design, y: Array) -> tuple[Array, Array]:
     """The GCV score, and the status."""
     series = Series(plan, sort_sites(plan, design, y))
     system = series.system(design.log_lam)
     found = scores.diagnose_for("gcv", series, system)
     status = status_of(series, design.log_lam, found.residual.force)
-    score = mean_loss(series, scores.totals("gcv", series, system, found))
+    score = mean_loss(
+        series, scores.with_gamma(scores.totals("gcv", series, system, found), design.gamma)
+    )
     return jnp.where(status == Status.OK.value, score, jnp.nan), status
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxspline._logs import log_of, namespace, odds_against
+from jaxspline._numerics.logs import log_of, namespace, odds_against
 from jaxspline._series.series import Series
 
 SHORTEST_PERIOD = 2 * (1 - 1e-5)  # spacings, allowing for rounding; a shorter wave is an alias

@@ -2,7 +2,7 @@
 
 With n observed points, residuals r and leverages a, each criterion rests on a loss:
 
-    gcv    sum(w r^2) / (1 - df / n)^2
+    gcv    sum(w r^2) / (1 - gamma df / n)^2
     cv     sum(w (r / (1 - a))^2), or the same with a block of rows left out
     reml   sum(w y r), found as a sum of squared innovations
     mse    sum(w r^2) + 2 df noise_variance
@@ -17,13 +17,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxspline._banded.arithmetic import reciprocal, total
-from jaxspline._banded.diagnostics import Diagnostics, diagnose, predict_left_out
-from jaxspline._banded.factor import Leftover
-from jaxspline._banded.system import Site, System
-from jaxspline._batching.reductions import LEAST, SUM, Terms
-from jaxspline._logs import floored_log
+from jaxspline._backend.reductions import LEAST, SUM, Terms
+from jaxspline._numerics.logs import floored_log
 from jaxspline._series.series import Series
+from jaxspline._solver.arithmetic import reciprocal, total
+from jaxspline._solver.diagnostics import Diagnostics, diagnose, predict_left_out
+from jaxspline._solver.factor import Leftover
+from jaxspline._solver.system import Site, System
 
 
 class Totals(NamedTuple):
@@ -72,6 +72,15 @@ def totals(
     elif noise_variance is not None:
         loss = squares(residual.force, weights) + 2 * df * noise_variance
     return Totals(series.count, df, residual_df, loss, log_det)
+
+
+def with_gamma(totals: Totals, gamma: Array | None) -> Totals:
+    """GCV's, with n - gamma df in place of n - df. The loss is infinite if that is not positive."""
+    if gamma is None:
+        return totals
+    room = totals.residual_df - (gamma - 1) * totals.df
+    ratio = totals.residual_df / jnp.where(room > 0, room, 1)
+    return totals._replace(loss=jnp.where(room > 0, totals.loss * ratio**2, jnp.inf))
 
 
 def totals_in_one_sweep(criterion: str, series: Series) -> Callable[[Array], Totals]:

@@ -13,10 +13,10 @@ from functools import cached_property, partial
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxspline._banded.system import System
-from jaxspline._batching.reductions import ANY, LEAST, MOST, SUM, Terms
-from jaxspline._plan import Plan
+from jaxspline._backend.plan import Plan
+from jaxspline._backend.reductions import ANY, LEAST, MOST, SUM, Terms
 from jaxspline._series.sites import Sites, as_scale, is_scale
+from jaxspline._solver.system import System
 
 
 class Series:
@@ -42,7 +42,7 @@ class Series:
             self.anchored |= pinned
         self._scale_roughness()
         self._measure()
-        self._scale_y()
+        self._scale_y(sites.y, self.total_weight)
 
     def _scale_weights(self) -> None:
         weights, missing = self.sites.weights, self.sites.missing
@@ -125,33 +125,44 @@ class Series:
         found = self.plan.loops.compound(logarithms)(*lengths)
         self.log_span, self.log_spacing, self.log_narrowest, self.log_widest = found
 
-    def _scale_y(self) -> None:
+    def _scale_y(self, y: Array, total_weight: Array) -> None:
         """Centring keeps a large offset from costing digits in the sweeps."""
 
         def terms(y: Array, weight: Array) -> Terms:
             part = jnp.where(weight > 0, weight * share * y, 0)
             return {"mean": (SUM, part), "size": (SUM, jnp.where(jnp.isinf(y), jnp.inf, abs(part)))}
 
-        y, share = self.sites.y, 1 / self.total_weight
+        share = 1 / total_weight
         summary = self.plan.reductions.summarise(terms, y, self.weights)
         finite = summary["size"] < jnp.inf
         self.valid &= finite
         self.centre, self.scale = jnp.where(finite, summary["mean"], 0), as_scale(summary["size"])
-        clean = self.observed & (abs(y) < jnp.inf)
+        clean = (self.weights > 0) & (abs(y) < jnp.inf)
         self.y = jnp.where(clean, (y - self.centre) * (1 / self.scale), 0)
 
     def without(self, rows: Array) -> "Series":
-        """As if these few rows, each close to the one before it, were missing. The scales stay."""
+        """As if these rows, which repeat the ones before them, were missing. The scales stay."""
         fewer, kept = copy.copy(self), ~rows
         fewer.observed, fewer.anchored = self.observed & kept, self.anchored & kept
-        fewer.weights, fewer.steps = (
-            jnp.where(rows, 0, self.weights),
-            jnp.where(rows, 0, self.steps),
-        )
-        fewer.count = (
-            self.count - self.plan.reductions.add_up(lambda a: [a.astype(self.x.dtype)], rows)[0]
-        )
+        fewer.weights, fewer.steps = (jnp.where(rows, 0, a) for a in (self.weights, self.steps))
+
+        def terms(is_dropped: Array, weight: Array) -> Terms:
+            return {"rows": (SUM, is_dropped.astype(jnp.int32)), "weight": (SUM, weight)}
+
+        sums = self.plan.reductions.summarise(terms, rows, fewer.weights)
+        fewer.count = self.count - sums["rows"].astype(self.x.dtype)
+        fewer.total_weight = as_scale(sums["weight"])
         return fewer
+
+    def refilled(self, y: Array, factors: Array | None = None) -> "Series":
+        """With other y, and with factors on the weights. The scales of x and the weights stay."""
+        other, total = copy.copy(self), self.total_weight
+        if factors is not None:
+            other.weights = self.weights * factors
+            sums = self.plan.reductions.summarise(lambda w: {"sum": (SUM, w)}, other.weights)
+            total = as_scale(sums["sum"])
+        other._scale_y(y, total)
+        return other
 
     def mean(self, function: Callable[[Array], Array], values: Array) -> Array:
         """Of `function(values)` over the observed points, unweighted."""

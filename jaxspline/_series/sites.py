@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxspline._batching.ordering import Ordering
+from jaxspline._backend.ordering import Ordering
+from jaxspline._backend.plan import Plan
 from jaxspline._model import Design
-from jaxspline._plan import Plan
 
 
 def place(design: Design, at: Array | None = None) -> Design:
@@ -26,6 +26,8 @@ def place(design: Design, at: Array | None = None) -> Design:
     known, fixed = jnp.isfinite(design.x), lax.stop_gradient(design.x)
     start = jnp.nan_to_num(fixed.min(-1, where=known, initial=jnp.inf), posinf=0)
     rounding = 4 * jnp.finfo(x.dtype).eps * abs(fixed).max(-1, where=known, initial=0)
+    if design.blur is not None:
+        rounding = jnp.maximum(rounding, lax.stop_gradient(design.blur))
     cycle = jnp.where(is_scale(design.cycle), design.cycle, 1)
     x = fold(x, start[..., None], cycle[..., None], rounding[..., None])
     return design._replace(x=x, pin_x=None, fold=(start, rounding))
@@ -48,6 +50,7 @@ class Sites(NamedTuple):
     roughness: Array | None  # of the interval to the right
     pins: dict[int, tuple[Array, Array]]  # by derivative: where it is pinned, and to what
     cycle: Array | None
+    rounding: Array | None  # of x, by the fold
     valid: Array
     ordering: Ordering
 
@@ -63,7 +66,7 @@ def sort_sites(plan: Plan, design: Design, y: Array) -> Sites:
     """`design` has been through `place`."""
     x, n, orders = design.x, len(y), plan.model.pin_orders
     positions = jnp.arange(len(x), dtype=jnp.int32)
-    valid = jnp.bool(True)
+    valid = jnp.bool(True) if design.gamma is None else is_scale(design.gamma)
 
     def padded(array: Array, before: int = 0) -> Array:
         return jnp.pad(array, (before, len(x) - before - len(array)))
@@ -91,7 +94,10 @@ def sort_sites(plan: Plan, design: Design, y: Array) -> Sites:
     if design.cycle is not None:
         x, valid = _rejoin(plan, x, design.fold[1]), valid & is_scale(design.cycle)
     cycle = None if design.cycle is None else jnp.where(is_scale(design.cycle), design.cycle, 1)
-    return Sites(x, y, weights, missing, is_extra, roughness, pins, cycle, valid, ordering)
+    rounding = None if cycle is None else design.fold[1]
+    return Sites(
+        x, y, weights, missing, is_extra, roughness, pins, cycle, rounding, valid, ordering
+    )
 
 
 def _pins_agree(x: Array, nus: Array, design: Design) -> Array:

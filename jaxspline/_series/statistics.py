@@ -5,11 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxspline._banded.diagnostics import Diagnostics
-from jaxspline._banded.system import System
-from jaxspline._logs import floored_log
+from jaxspline._model import Design
+from jaxspline._numerics.logs import floored_log
 from jaxspline._series import scores
 from jaxspline._series.series import Series
+from jaxspline._solver.diagnostics import Diagnostics
+from jaxspline._solver.system import System
 
 
 class Statistics(NamedTuple):
@@ -25,10 +26,12 @@ def mean_loss(series: Series, totals: scores.Totals) -> Array:
     return totals.loss / jnp.maximum(totals.n, 1) * scale * scale
 
 
-def statistics_of(series: Series, system: System, found: Diagnostics) -> Statistics:
+def statistics_of(series: Series, design: Design, system: System, found: Diagnostics) -> Statistics:
     gcv, cv = (scores.totals(name, series, system, found) for name in ("gcv", "cv"))
-    score = mean_loss(series, gcv)
-    noise_variance = score * (gcv.residual_df / jnp.maximum(series.count, 1))
+    score = mean_loss(series, scores.with_gamma(gcv, design.gamma))
+    noise_variance = mean_loss(series, gcv) * (gcv.residual_df / jnp.maximum(series.count, 1))
+    if design.inflation is not None:
+        noise_variance *= design.inflation
     return Statistics(
         gcv.df, score, mean_loss(series, cv), _reml(series, system, found), noise_variance
     )

@@ -1,55 +1,97 @@
-"""Wahba's Bayesian standard errors and covariances, at new points that follow the sites."""
+"""Wahba's Bayesian errors, covariances, bands and draws, at new points that follow the sites."""
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxspline._banded.arithmetic import reciprocal
-from jaxspline._banded.covariance import covariance
-from jaxspline._banded.factor import Leftover
-from jaxspline._banded.sweeps import Meeting
+from jaxspline._backend.plan import Plan
 from jaxspline._curves.pieces import per_unit
-from jaxspline._logs import safe_sqrt
-from jaxspline._model import Design
-from jaxspline._plan import Plan
+from jaxspline._model import Design, Square
+from jaxspline._numerics.logs import safe_sqrt
+from jaxspline._series.critical import critical_value
 from jaxspline._series.series import Series
 from jaxspline._series.sites import sort_sites
+from jaxspline._solver.arithmetic import reciprocal
+from jaxspline._solver.covariance import covariance, neighbours
+from jaxspline._solver.draws import deviations
+from jaxspline._solver.sweeps import Meeting
 
 
-def standard_error(
-    nu: int, count: int, plan: Plan, design: Design, y: Array, usable: Array
+def standard_error(nu: int, count: int, plan: Plan, design: Design, y: Array, _: None) -> Array:
+    posterior = _Posterior(nu, count, plan, design, y)
+    return posterior.at_points(posterior.errors)
+
+
+def posterior_covariance(nu: int, count: int, plan: Plan, design: Design, y: Array, _: None) -> Any:
+    posterior = _Posterior(nu, count, plan, design, y)
+    rising = jnp.sort(posterior.positions)
+    rank = jnp.searchsorted(rising, posterior.positions)
+    matrix = covariance(plan.sweeps, posterior.system, rising, nu)[rank][:, rank]
+    known, unit = posterior.known[posterior.positions], posterior.unit
+    return Square(jnp.where(known[:, None] & known[None], unit * matrix * unit, jnp.nan))
+
+
+def half_width(
+    nu: int, kind: str, count: int, plan: Plan, design: Design, y: Array, level: Array
 ) -> Array:
-    series = Series(plan, sort_sites(plan, design, y))
-    system = series.system(design.log_lam)
+    posterior, is_level = _Posterior(nu, count, plan, design, y), (level > 0) & (level < 1)
+    errors, angles = posterior.errors, None
+    if kind == "prediction":
+        noise = posterior.unit * jnp.exp(posterior.series.log_heaviest / 2)
+        errors = jnp.where(noise > 0, jnp.hypot(errors, jnp.where(noise > 0, noise, 1)), errors)
+    if kind == "simultaneous" and count > 1:
+        rising = jnp.sort(posterior.positions)
+        variances, covariances = neighbours(plan.sweeps, posterior.system, rising, nu)
+        spreads = safe_sqrt(jnp.maximum(variances, 0))
+        correlations = covariances * reciprocal(spreads[1:]) * reciprocal(spreads[:-1])
+        angles = 2 * jnp.arcsin(safe_sqrt(jnp.maximum(1 - abs(correlations), 0) / 2))
+        angles = jnp.where(posterior.known[rising][1:], angles, 0)
+    freedom = jnp.maximum(posterior.residual_df, 1)
+    factor = critical_value(jnp.where(is_level, level, 0.5), freedom, angles)
+    return jnp.where(is_level, posterior.at_points(factor * errors), jnp.nan)
 
-    def read(meeting: Meeting) -> Any:
-        posterior, residual = meeting.posterior()
-        return posterior.variance(nu), residual
 
-    variance, residual = plan.sweeps.meet(system, series.force, read)
-    error = per_unit(_noise(series, residual) * safe_sqrt(variance), 1 / system.per_unit, nu)
-    return series.sites.at_new_points(jnp.where(usable & series.located, error, jnp.nan), count)
-
-
-def posterior_covariance(
-    nu: int, count: int, plan: Plan, design: Design, y: Array, usable: Array
+def draws(
+    nu: int, size: int, count: int, plan: Plan, design: Design, y: Array, seed: Array
 ) -> Array:
-    series = Series(plan, sort_sites(plan, design, y))
-    system = series.system(design.log_lam)
-    residual = plan.sweeps.meet(system, series.force, lambda meeting: meeting.posterior()[1])
-    positions = series.sites.at_new_points(jnp.arange(len(series.x), dtype=jnp.int32), count)
-    rising = jnp.sort(positions)
-    rank = jnp.searchsorted(rising, positions)
-    matrix = covariance(plan.sweeps, system, rising, nu)[rank][:, rank]
-    noise = per_unit(_noise(series, residual), 1 / system.per_unit, nu)
-    known = usable & series.located[positions]
-    return jnp.where(known[:, None] & known[None], noise * matrix * noise, jnp.nan)
+    """Of shape (size, count), about a mean of 0. A site's noise depends only on its rank."""
+    posterior, order = _Posterior(nu, count, plan, design, y), plan.model.order
+    keys = jax.random.split(jax.random.wrap_key_data(seed, impl="threefry2x32"))
+    shapes = (len(design.x), order, size), (order * (1 + plan.model.cyclic), size)
+    noise = [
+        jax.random.normal(key, shape, y.dtype) for key, shape in zip(keys, shapes, strict=True)
+    ]
+    return jax.vmap(posterior.at_points)(posterior.unit * deviations(posterior.system, nu, *noise))
 
 
-def _noise(series: Series, residual: Leftover) -> Array:
-    """Its standard deviation, which vanishes with lam as fast as the posterior's grows."""
-    inverse_weights = reciprocal(series.weights)
-    per_df = reciprocal(jnp.sum(residual.weight * inverse_weights))
-    variance = jnp.sum(residual.force * inverse_weights * (residual.force * per_df))
-    return series.scale * safe_sqrt(variance)
+class _Posterior:
+    """Of derivative `nu`. `unit` takes a scaled deviation to the caller's units and noise."""
+
+    def __init__(self, nu: int, count: int, plan: Plan, design: Design, y: Array) -> None:
+        self.series = series = Series(plan, sort_sites(plan, design, y))
+        self.system, self.count = series.system(design.log_lam), count
+        self.known = series.located & ~jnp.isnan(design.log_lam)  # NaN where the fit failed
+        self.positions = series.sites.at_new_points(
+            jnp.arange(len(series.x), dtype=jnp.int32), count
+        )
+
+        def read(meeting: Meeting) -> Any:
+            posterior, residual = meeting.posterior()
+            return posterior.variance(nu), residual
+
+        variance, residual = plan.sweeps.meet(self.system, series.force, read)
+        # The noise vanishes with lam as fast as the posterior's variance grows.
+        inverse_weights = reciprocal(series.weights)
+        self.residual_df = jnp.sum(residual.weight * inverse_weights)
+        per_df = reciprocal(self.residual_df) * (
+            1 if design.inflation is None else design.inflation
+        )
+        noise = jnp.sum(residual.force * inverse_weights * (residual.force * per_df))
+        noise = series.scale * safe_sqrt(noise)
+        self.unit = per_unit(noise, 1 / self.system.per_unit, nu)
+        self.errors = per_unit(noise * safe_sqrt(variance), 1 / self.system.per_unit, nu)
+
+    def at_points(self, values: Array) -> Array:
+        return self.series.sites.at_new_points(jnp.where(self.known, values, jnp.nan), self.count)

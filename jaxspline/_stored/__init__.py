@@ -1,6 +1,7 @@
 """What a pickle or a serialised export holds: a numbered format of plain values.
 
-Format 1 named private classes. Format 2 is a dict of NumPy arrays, numbers and strings.
+Format 1 named private classes. Later ones are dicts of NumPy arrays, numbers and strings.
+Format 3 only adds keys to format 2, and where one is absent its default means what it did then.
 """
 
 import dataclasses
@@ -12,12 +13,12 @@ import jax
 import numpy as np
 
 from jaxspline._inputs import containers
-from jaxspline._losses import Bisquare, Expectile, Huber
-from jaxspline._pins import Pin
+from jaxspline._inputs.pins import Pin
+from jaxspline._robust.losses import Baseline, Bisquare, Expectile, Huber
 from jaxspline._stored import format1
 
-FORMAT = 2
-_OPTION_CLASSES = {kind.__name__: kind for kind in (Bisquare, Expectile, Huber, Pin)}
+FORMAT = 3
+_OPTION_CLASSES = {kind.__name__: kind for kind in (Baseline, Bisquare, Expectile, Huber, Pin)}
 
 format1.install()
 

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 import jaxspline as js
 from jaxspline._inputs import options
 from jaxspline._inputs.arrays import AnyArray, namespace
-from jaxspline._logs import odds_against
+from jaxspline._numerics.logs import odds_against
 from jaxspline.compat._precision import floats, in_float64, plain, require
 
 

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxspline import _calls
+from jaxspline._host import calls
 from jaxspline._inputs import arrays, options
+from jaxspline._inputs.arguments import Arguments
 from jaxspline._inputs.arrays import AnyArray, is_infinite, is_traced, namespace, refuse, warn
-from jaxspline._inputs.problem import Arguments
-from jaxspline._logs import odds_against
+from jaxspline._numerics.logs import odds_against
 from jaxspline.compat._precision import floats, plain
 
 _ROUNDING = 1e-12  # by which arithmetic may have taken p outside [0, 1]
@@ -103,7 +103,7 @@ def _coefficients(
     if not is_traced(y) and spoiled.any():
         warn(f"{spoiled.sum()} of {spoiled.size} series in ydata hold an infinity, and are NaN")
         y = np.where(spoiled, 0, y)
-    spline = _calls.fit(Arguments(x, y, weights, lam=lam), partial=True)
+    spline = calls.fit(Arguments(x, y, weights, lam=lam), partial=True)
     derivatives = [plain(row) for row in spline._curve._derivatives(breaks[:-1])]
     xp = namespace(*derivatives)
     rows = xp.stack(

@@ -10,13 +10,14 @@ import numpy as np
 from jax import Array, lax
 
 import jaxspline as js
-from jaxspline import _plan
-from jaxspline._batching import host
+from jaxspline._backend.plan import Work
+from jaxspline._host.padding import Padding
+from jaxspline._host.run import padded_call
 from jaxspline._inputs.arrays import AnyArray, namespace
+from jaxspline._numerics.tangents import as_root
 from jaxspline._selection.descent import with_slope
 from jaxspline._selection.minimisers import Brent, BrentRules
 from jaxspline._selection.stages import Reading, run
-from jaxspline._tangents import as_root
 from jaxspline.compat._precision import plain
 
 _RULES = BrentRules(
@@ -44,16 +45,15 @@ def search(
     order: int, as_r: bool, x: AnyArray, weights: AnyArray, y: AnyArray, settings: AnyArray
 ) -> AnyArray:
     """The lam found. `settings` are the method, the target df, the natural lam and the start."""
-    if not host.is_on_host(x, weights, y, settings):
-        return _search(order, as_r, x, weights, y, settings)
-    extra = _plan.padded_length(_plan.Work.SEARCH, *y.shape) - y.shape[1]
-    padded = host.pad(x, extra), host.pad(weights, extra, 0), host.pad(y, extra, 0)
-    return host.call(_search, order, as_r, *padded, settings)
+    data = {"x": x, "weights": weights, "y": y, "settings": settings}
+    padding = Padding((), 1, Padding.of(Work.SEARCH, y.shape).sites)  # the columns are one problem
+    return padded_call(_search, padding, order, as_r, data=data)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _search(order: int, as_r: bool, x: Array, weights: Array, y: Array, settings: Array) -> Array:
-    method, target, natural, start = settings
+def _search(order: int, as_r: bool, data: dict[str, Array]) -> Array:
+    x, weights, y = data["x"], data["weights"], data["y"]
+    method, target, natural, start = data["settings"]
     log_natural = lax.stop_gradient(jnp.log(natural))
 
     def objective(position: Array) -> Array:

@@ -19,7 +19,7 @@ def arguments(case):
 @golden(
     "csaps",
     lambda case: case["group"] != "error",
-    slow=lambda case: "grid" in case["id"] and case["id"] != "grid2_auto",
+    slow=lambda case: "grid" in case["id"],
 )
 def test_recorded_cases(case):
     positional, named = arguments(case)

@@ -85,6 +85,7 @@ def test_a_curve_that_dips_below_zero_falls_back_only_when_dividing(rings):
     assert error(difference.rwi["whole"], logs["whole"] - dplr.caps(logs["whole"], 20)) < 1e-10
 
 
+@pytest.mark.slow
 def test_the_gini_of_a_detrended_table_is_differentiable(rings):
     def gini(f):
         return dplr.gini_coef(dplr.detrend(rings.to_numpy(), f=f).rwi.T).sum()

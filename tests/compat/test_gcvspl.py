@@ -16,7 +16,7 @@ def call(case, **changes):
 
 
 def is_slow(case):
-    return case["args"]["M"] != 2 and case["id"] != "m3_even_md2"
+    return case["args"]["M"] != 2
 
 
 @golden("gcvspl", lambda case: case["group"] == "regular", slow=is_slow)
@@ -29,10 +29,10 @@ def test_coefficients_and_statistics_at_the_recorded_p(case):
     np.testing.assert_allclose(wk[compared], np.array(outputs["WK"])[compared], rtol=1e-8)
 
 
+@pytest.mark.slow
 @golden(
     "gcvspl",
     lambda case: case["group"] == "regular" and abs(case["args"]["MD"]) > 1,
-    slow=lambda case: is_slow(case) or case["args"]["N"] > 48 or case["args"]["K"] > 1,
 )
 def test_the_search_finds_the_recorded_p(case):
     _, wk, _ = call(case)
@@ -83,6 +83,7 @@ def test_error_codes(case):
     assert np.isnan(wk).all()
 
 
+@pytest.mark.slow
 def test_it_is_differentiable_and_batched():
     x, y = wiggle(30)
 

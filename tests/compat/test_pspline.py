@@ -4,7 +4,7 @@ import pytest
 
 import jaxspline as js
 from jaxspline.compat.pspline import predict_pspline, sm_spline, smooth_pspline
-from tests.support import error, golden, is_error, wiggle
+from tests.support import error, golden, is_error, slope_along, wiggle
 
 
 def call(case, **changes):
@@ -31,7 +31,8 @@ def test_the_fit_at_the_recorded_spar(case):
     np.testing.assert_allclose([fit.gcv, fit.cv, fit.df], expected, rtol=allowed["stats"])
 
 
-@golden("pspline", lambda case: "ratio" in case, slow=is_slow)
+@pytest.mark.slow
+@golden("pspline", lambda case: "ratio" in case)
 def test_the_search_ends_where_r_does(case):
     assert call(case).spar == pytest.approx(case["outputs"]["spar"], rel=1e-6)
 
@@ -42,6 +43,7 @@ def test_errors_are_refused(case):
         call(case)
 
 
+@pytest.mark.slow
 def test_prediction_is_the_true_spline():
     x, y = wiggle(30)
     t = np.linspace(-0.5, 1.5, 9)
@@ -62,6 +64,7 @@ def test_the_documented_convention_has_weights_and_a_mean():
     assert 30 * searched.spar == pytest.approx(float(js.fit(x, y, weights=w).lam), rel=2e-2)
 
 
+@pytest.mark.slow
 def test_sm_spline_pools_ties():
     x, y = wiggle(30)
     fit = sm_spline(np.r_[x[::-1], x[:5]], np.r_[y[::-1], y[:5] + 2], spar=1e-3)
@@ -74,4 +77,5 @@ def test_sm_spline_pools_ties():
 def test_the_gradient_follows_the_searched_spar():
     x, y = wiggle(30)
     ours = jax.jit(jax.grad(lambda y: smooth_pspline(x, y, method=3).ysmth[4]))(y)
-    assert error(ours, jax.grad(lambda y: js.smooth(x, y)[4])(y)) < 2e-2  # R stops within 1%
+    slopes = [slope_along(lambda y: js.smooth(x, y)[4], [y], [unit], 1e-5) for unit in np.eye(30)]
+    assert error(ours, slopes) < 2e-2  # R stops within 1%

@@ -6,6 +6,8 @@ import pytest
 import jaxspline as js
 from tests.support import error, golden
 
+pytestmark = pytest.mark.slow
+
 
 @golden("smooth_spline")
 def test_recorded_cases(case):

@@ -1,0 +1,232 @@
+"""How a kernel runs. Whatever rests on the platform, JAX's version or a size is decided here."""
+
+import enum
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import lax
+
+from jaxspline._backend import jax_0_10
+from jaxspline._backend.compound import Compound, as_it_is
+from jaxspline._backend.fused import fused_scan
+from jaxspline._backend.ordering import Ordering
+from jaxspline._backend.reductions import Reductions, SiteBySite
+from jaxspline._model import Model
+from jaxspline._solver.chunks import Chunked
+from jaxspline._solver.solve import Solver
+from jaxspline._solver.sweeps import Sweeps
+
+# A CPU takes a batch in tiles of series, which run side by side in vector lanes.
+_LANES = 32  # fewer are unrolled by LLVM instead of vectorised
+_MOST_LANES, _CACHED_TILE = 128, 2**13  # short series get more, up to a tile of this many points
+_LARGE_TILE = 2**16  # points; the scratch space of such a tile must be small beside the batch
+_LONGEST_IN_LANES = {"float32": 2**15, "float64": 2**13}  # beyond, cache misses spend the gain
+_WORTH_A_SHORTCUT = 2**14  # points; a shortcut compiles a second copy of the kernel
+_SHORT = 520  # points; a lone series then sweeps in a fraction of a call, so compiling counts most
+_SHORT_TO_SOLVE = 2**12  # the same where there is no search
+_CHUNKS_AT_ONCE = 72  # enough to vectorise, and no power of 2, to spare the cache sets
+_COMPOUND = Compound(most_arrays=150)  # XLA's passes take time that grows steeply with their number
+
+# An accelerator pays for each step of a loop, whatever its width.
+_BUSY_ACCELERATOR = 100_000  # series, whose memory traffic in one step repays its launches
+_BUSY_THREADS = 2**14  # series, which fill a GPU when each has a thread and nothing is launched
+_FEWEST_FUSED = 32  # series, if they cannot be chunked; a kernel is padded to blocks of 128
+_SHORTEST_CHUNKED = 128  # points; chunks would save fewer than three steps in four
+_ACCELERATOR_TILE = 2**26  # points; scratch space is ten times a tile, so a few GB
+_ROOM_FOR_A_GRID = 2**22  # points; a dozen lams side by side then fit in a tile
+_SHORTEST_GROUPED = 20_000  # points; from here a second level of links saves half the launches
+
+# Rounding.
+_LONGEST_IN_FLOAT32 = 2**15  # error grows with the length of a run of dependent steps
+_HIGHEST_CHUNKED = 4  # m; beyond, the links would take minutes to compile
+_HIGHEST_SUBSTITUTED = {"float32": 2, "float64": 3}  # m; beyond, uneven gaps cost digits
+_HIGHEST_IN_ONE_SWEEP = 2  # m; beyond, a tie among the first m sites leaves noise in the score
+_ACCELERATOR_ULPS = 4  # its float32 division is off by up to 2 ulp, where a CPU's is off by 1/2
+
+
+class Work(enum.Enum):
+    """What a kernel does with a series."""
+
+    READ = enum.auto()  # no sweep
+    SOLVE = enum.auto()  # the values alone, whose derivative is another solve
+    DIAGNOSE = enum.auto()  # two sweeps
+    SEARCH = enum.auto()  # many
+
+
+class Task(NamedTuple):
+    """What is asked of a kernel. The rules that it must obey are in `primitive.py`."""
+
+    work: Work
+    model: Model = Model(order=1)
+    takes_slope: bool = False  # the kernel itself differentiates every sweep, forward, in lam
+    # A kernel's author sets none of the rest: `per_series` does, as it differentiates.
+    derivatives: int = 0  # how many are taken of the kernel
+    moves_sites: bool = False  # one of them is in x
+    is_linear: bool = True  # one more solve gives them: they are in y, the weights and lam alone
+
+
+class Loops(NamedTuple):
+    """How a search is arranged."""
+
+    compound: Callable[..., Any] = as_it_is  # wraps a function of scalars, so that it compiles fast
+    map_grid: Callable[..., Any] = lax.map  # tries the first lams of a global search
+
+
+class Plan(NamedTuple):
+    """All that a kernel needs to know of the machine."""
+
+    task: Task
+    lanes: int  # series in a tile
+    solver: Solver
+    reductions: Reductions
+    shortcuts: bool  # compile a second, faster kernel for batches that turn out to be tidy
+    scores_in_one_sweep: bool
+    loops: Loops
+    rounding: float  # of a division, in units of eps
+    # Learned from the data, when the batch is laid out:
+    ordering: Ordering | None = None  # of x, if it is the same for all series
+    complete: bool = False  # no y is missing
+
+    @property
+    def model(self) -> Model:
+        return self.task.model
+
+    @property
+    def sweeps(self) -> Sweeps:
+        return self.solver.sweeps
+
+
+def plan_for(
+    platform: str, task: Task, count: int, n: int, dtype: np.dtype, shared: bool = False
+) -> Plan:
+    """For `count` series of n sites on one device. If they are `shared`, only y differs."""
+    model, on_cpu = task.model, platform == "cpu"
+    fused = _is_fused(task) and (model.order <= _HIGHEST_CHUNKED or count >= _FEWEST_FUSED)
+    in_vector_lanes = on_cpu and not fused
+    lanes = cpu_lanes(task.work, count, n, dtype) if in_vector_lanes else _device_lanes(count, n)
+    can_share = _can_share(task)
+    sweeps = _sweeps(platform, task, fused, lanes, n, dtype, shared and can_share)
+    is_plain = not model.is_constrained
+    substitutes = is_plain and model.order <= _HIGHEST_SUBSTITUTED[dtype.name]
+    one_sweep = is_plain and model.order <= _HIGHEST_IN_ONE_SWEEP and not task.derivatives
+    return Plan(
+        task,
+        lanes,
+        Solver(sweeps, substitutes, first_order=task.derivatives == 1),
+        SiteBySite() if in_vector_lanes and not jax_0_10.IN_USE else Reductions(),
+        shortcuts=in_vector_lanes and can_share and count * n >= _WORTH_A_SHORTCUT,
+        scores_in_one_sweep=one_sweep and not isinstance(sweeps, jax_0_10.SmallLoops),
+        loops=_loops(on_cpu, task, lanes, n),
+        rounding=1 if on_cpu or dtype == "float64" else _ACCELERATOR_ULPS,
+    )
+
+
+def plan_for_shapes(task: Task, dtype: np.dtype) -> Plan:
+    """The plan that is quickest to trace, for learning the shapes of a kernel's results."""
+    task = task._replace(model=task.model._replace(method="sequential"))
+    return plan_for("accelerator", task, _ACCELERATOR_TILE, 1, dtype)._replace(ordering=Ordering())
+
+
+def check_method(method: str) -> None:
+    if method == "fused" and jax_0_10.IN_USE:
+        raise ValueError(
+            "method='fused' needs JAX 0.12 or later, which needs Python 3.12; use method='auto'"
+        )
+
+
+def _can_share(task: Task) -> bool:
+    """A criterion shares only its first lams, which repays a second kernel in op-by-op loops."""
+    if task.work is not Work.SEARCH:
+        return True
+    selection, is_op_by_op = task.model.selection, jax_0_10.IN_USE and not task.derivatives
+    return selection is not None and (selection.criterion == "df" or is_op_by_op)
+
+
+def _loops(on_cpu: bool, task: Task, lanes: int, n: int) -> Loops:
+    if not on_cpu:
+        return Loops(map_grid=_side_by_side if lanes * n <= _ROOM_FOR_A_GRID else lax.map)
+    return Loops(_COMPOUND) if _is_compound(task, lanes, n) else Loops()
+
+
+def _is_compound(task: Task, lanes: int, n: int) -> bool:
+    """It speeds the sweeps of a tile, but slows those of a lone search."""
+    if task.derivatives > 1:  # each derivative doubles its arrays, until it compiles for minutes
+        return False
+    if task.work is Work.SEARCH:
+        return lanes > 1 or (n <= _SHORT and not task.derivatives)
+    return lanes > 1 or n <= _SHORT_TO_SOLVE
+
+
+def _side_by_side(function: Callable[[Any], Any], points: Any) -> Any:
+    return jax.vmap(function)(points)
+
+
+def _is_fused(task: Task) -> bool:
+    """A kernel cannot be transposed, so a gradient has to be one more solve."""
+    wanted = task.model.method == "fused" and task.work is not Work.READ
+    is_forward = _is_one_more_solve(task) or not task.derivatives
+    return wanted and is_forward and not task.model.is_constrained
+
+
+def _is_one_more_solve(task: Task) -> bool:
+    return task.work is Work.SOLVE and task.is_linear and task.derivatives == 1
+
+
+def cpu_lanes(work: Work, count: int, n: int, dtype: np.dtype) -> int:
+    if work is Work.READ:
+        return count
+    if work is not Work.SEARCH and not jax_0_10.IN_USE and n > _LONGEST_IN_LANES[dtype.name]:
+        return 1
+    lanes = min(count, jax_0_10.LANES if jax_0_10.IN_USE else _LANES)
+    least_tiles = 4 if work is Work.SEARCH else 8
+    while 2 * lanes <= min(_MOST_LANES, _CACHED_TILE // n, count // least_tiles):
+        lanes *= 2
+    while lanes * n > _LARGE_TILE and lanes > count // least_tiles:
+        lanes //= 2
+    return lanes if lanes >= _LANES else 1
+
+
+def _device_lanes(count: int, n: int) -> int:
+    tiles = math.ceil(count * n / _ACCELERATOR_TILE)
+    return math.ceil(count / tiles)
+
+
+def _sweeps(
+    platform: str, task: Task, fused: bool, lanes: int, n: int, dtype: np.dtype, shared: bool
+) -> Sweeps:
+    model, on_cpu = task.model, platform == "cpu" and not fused
+    scan: Any = lax.scan
+    if fused:
+        scan = partial(fused_scan, interpret=platform != "cuda")
+    elif on_cpu and not jax_0_10.IN_USE and _is_compound(task, _LANES, n):  # chunks are lanes too
+        forward = int(task.takes_slope) if task.derivatives else math.inf
+        scan = replace(_COMPOUND, forward_derivatives=forward).scan
+
+    can_chunk = not (model.is_constrained or task.moves_sites)
+    may_chunk = can_chunk and model.method != "sequential" and model.order <= _HIGHEST_CHUNKED
+    has_idle_lanes = not on_cpu and lanes < (_BUSY_THREADS if fused else _BUSY_ACCELERATOR)
+    would_drift = dtype == "float32" and n > _LONGEST_IN_FLOAT32
+    if (can_chunk and model.method == "parallel") or (
+        may_chunk and (would_drift or (has_idle_lanes and n >= _SHORTEST_CHUNKED))
+    ):
+        if on_cpu:
+            return Chunked(scan, _CHUNKS_AT_ONCE if n > _LONGEST_IN_FLOAT32 else None)
+        return Chunked(scan, grouped=not fused and n >= _SHORTEST_GROUPED)
+    if lanes > 1 or not on_cpu:
+        return Sweeps(lax.scan if shared and on_cpu else scan)  # a compound step shares nothing
+    if jax_0_10.IN_USE:
+        return jax_0_10.sweeps_for_one_series(model.order, n, may_chunk)
+    # A compound step slows a lone series, but halves the compiling of a search or a derivative.
+    is_slow_to_compile = task.work is Work.SEARCH and n <= _SHORT
+    is_slow_to_compile |= bool(task.derivatives) and not _is_one_more_solve(task)
+    return Sweeps(scan if is_slow_to_compile else lax.scan)
+
+
+def gains_by_sharing(count: int, n: int) -> bool:
+    """Whether a complete batch is worth a kernel of its own, in which its series share a factor."""
+    return count > 1 and count * n >= _WORTH_A_SHORTCUT

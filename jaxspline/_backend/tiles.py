@@ -1,0 +1,92 @@
+"""Lay a batch out for one device, and run it a tile at a time."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxspline._backend.ordering import Ordering, is_shuffled
+from jaxspline._backend.plan import plan_for
+from jaxspline._backend.program import Program
+from jaxspline._numerics.tangents import restrict
+
+
+def run_batch(program: Program, rank: int, platform: str, *operands: Array) -> list[Array]:
+    """Each operand has `rank` leading batch axes, which broadcast against each other."""
+    batch = jnp.broadcast_shapes(*(operand.shape[:rank] for operand in operands))
+    count, size, model = math.prod(batch), len(program.design), program.task.model
+    if count == 0:
+        return [jnp.zeros(batch + output.shape, output.dtype) for output in program.outputs]
+    varies = [math.prod(operand.shape[:rank]) != 1 for operand in operands]
+    flat = [
+        jnp.broadcast_to(a, batch + a.shape[rank:]).reshape(count, *a.shape[rank:])
+        if varying
+        else a.reshape(a.shape[rank:])
+        for a, varying in zip(operands, varies, strict=True)
+    ]
+    outputs = [jax.ShapeDtypeStruct((count, *a.shape), a.dtype) for a in program.outputs]
+    x, y = flat[0], flat[size]
+    plan_with = partial(plan_for, platform, program.task, count, x.shape[-1], y.dtype)
+    only_y_varies = size > 0 and varies[size] and not any(varies[:size])
+
+    def run(ordering: Ordering | None, complete: bool) -> list[Array]:
+        plan = plan_with(shared=complete and only_y_varies)._replace(
+            ordering=ordering, complete=complete
+        )
+        return _map(partial(program.kernel, plan), flat, varies, outputs, plan.lanes)
+
+    ordering, complete, shortcuts = None, bool(model.known_complete), plan_with().shortcuts
+    if size == 0 or (model.known_sorted and x.shape[-1] == y.shape[-1] and not model.cyclic):
+        ordering = Ordering()
+    elif not varies[0]:
+        ordering = Ordering.of(x)
+
+    if shortcuts and only_y_varies and model.known_complete is None:
+        # With no y missing, nothing in the factor depends on y, so `vmap` computes it only once.
+        # Any NaN reaches the sum, which unlike `isnan(y).any()` needs no scratch space.
+        results = lax.cond(
+            jnp.isnan(y.sum()), partial(run, ordering, False), partial(run, ordering, True)
+        )
+    elif shortcuts and ordering is None:
+        results = lax.cond(
+            is_shuffled(x), partial(run, None, complete), partial(run, Ordering(), complete)
+        )
+    else:
+        results = run(ordering, complete)
+    return [a.reshape(batch + b.shape) for a, b in zip(results, program.outputs, strict=True)]
+
+
+def _map(
+    function: Callable[..., Any],
+    args: list[Array],
+    varies: list[bool],
+    outputs: list[jax.ShapeDtypeStruct],
+    lanes: int,
+) -> list[Array]:
+    """`jax.vmap` over the arguments that vary, `lanes` series at a time."""
+    count = outputs[0].shape[0]
+    if count == 1:
+        return [result[None] for result in function(*args)]
+    varying = [position for position, flag in enumerate(varies) if flag]
+    of_varying = restrict(function, args, varying)
+
+    def tile(start: Array | int) -> list[Array]:
+        rows = [lax.dynamic_slice_in_dim(args[i], start, lanes) for i in varying]
+        if lanes == 1:
+            return [result[None] for result in of_varying(*(row[0] for row in rows))]
+        return jax.vmap(of_varying)(*rows)
+
+    if lanes == count:
+        return tile(0)
+
+    def fill(index: Array, results: list[Array]) -> list[Array]:
+        start = jnp.minimum(index * lanes, count - lanes)  # the last tile overlaps: no padding
+        pairs = zip(results, tile(start), strict=True)
+        return [lax.dynamic_update_slice_in_dim(whole, part, start, 0) for whole, part in pairs]
+
+    blank = [jnp.empty(output.shape, output.dtype) for output in outputs]
+    return lax.fori_loop(0, -(-count // lanes), fill, blank)

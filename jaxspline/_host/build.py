@@ -1,0 +1,55 @@
+"""Put the results of a call together as a `Spline`."""
+
+import jax
+import numpy as np
+
+from jaxspline._host import policy
+from jaxspline._inputs import arrays
+from jaxspline._inputs.arrays import AnyArray, namespace
+from jaxspline._inputs.problem import Problem
+from jaxspline._model import KEPT_IN_A_SPLINE, Design, Settled
+from jaxspline._piecewise import PiecewisePolynomial
+from jaxspline._series.kernels import Fit
+from jaxspline._spline import Spline
+
+
+def build_spline(problem: Problem, settled: Settled | None, fit: Fit, status: AnyArray) -> Spline:
+    data, batch = (
+        problem.data if settled is None else settled.applied_to(problem.data),
+        status.shape,
+    )
+
+    def for_each(array: AnyArray) -> AnyArray:
+        """Also a copy of what the caller might change."""
+        shape = batch + array.shape[len(batch) :]
+        if isinstance(array, jax.Array) or isinstance(status, jax.Array):
+            return jax.numpy.broadcast_to(
+                array if isinstance(array, jax.Array) else array.copy(), shape
+            )
+        return np.array(array if array.shape == shape else np.broadcast_to(array, shape))
+
+    design = Design(**{name: getattr(data.design, name) for name in KEPT_IN_A_SPLINE})
+    evaluations = np.zeros((1,) * len(batch), np.int32) if settled is None else settled.evaluations
+    given = problem.frame, design, data.y, data.level, evaluations
+    frame, design, y, level, evaluations = jax.tree.map(for_each, given)
+    lam = fit.lam
+    if problem.lam is not None:  # as it was stated, not by way of its logarithm
+        lam = namespace(lam, problem.lam).where(fit.pieces.usable, problem.lam, np.nan)
+    spline = Spline(
+        **fit.statistics._asdict(),
+        log_lam=fit.log_lam,
+        lam=lam,
+        status=status,
+        evaluations=evaluations,
+        _fitted=fit.fitted,
+        _residuals=fit.residuals,
+        _leverage=fit.leverage,
+        _curve=PiecewisePolynomial(fit.pieces, frame, problem.model.order),
+        _design=design,
+        _y=y,
+        _level=level,
+        _model=problem.model.for_one_solve(),
+    )
+    if isinstance(status, jax.Array) or not policy.is_small(data):
+        return arrays.to_device(spline)
+    return spline._deferred(_curve=spline._curve._deferred())

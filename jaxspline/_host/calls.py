@@ -1,0 +1,104 @@
+"""What each public call does: read its arguments, run the compiled path, and report."""
+
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from jaxspline import _pipeline
+from jaxspline._backend.plan import Work
+from jaxspline._host import policy
+from jaxspline._host.build import build_spline
+from jaxspline._host.reports import report
+from jaxspline._host.run import Call, in_two_stages
+from jaxspline._inputs import arrays, options
+from jaxspline._inputs.arguments import Arguments
+from jaxspline._inputs.problem import Problem, read_problem
+from jaxspline._model import Data, Settled
+from jaxspline._series.kernels import Output
+from jaxspline._spline import Spline
+from jaxspline._status import Status
+
+
+@arrays.transfers_allowed
+def fit(given: Arguments, partial: bool = False) -> Spline:
+    """`partial` says that these series are only a part of the caller's batch."""
+    with arrays.postponing() as checks:
+        problem = read_problem(given)
+    settled, result, status = _run(_pipeline.fit, problem, given)
+    report(status, problem, checks, returned=True, partial=partial)
+    return build_spline(problem, settled, result, status)
+
+
+@arrays.transfers_allowed
+def smooth(
+    given: Arguments,
+    nu: Any = 0,
+    at: Any = None,
+    extrapolate: Any = "natural",
+    max_gap: Any = None,
+    fill_value: Any = np.nan,
+    partial: bool = False,
+) -> Array:
+    output = Output(options.whole_number(nu, "nu"), options.read_extrapolation(extrapolate))
+    with arrays.postponing() as checks:
+        problem = read_problem(given)
+        data, frame = problem.data, problem.frame
+        if not (isinstance(fill_value, float) and np.isnan(fill_value)):
+            data = data._replace(
+                fill_value=problem.each(fill_value, "fill_value", arrays.as_floats)
+            )
+            partial = True  # so a lone series that fails is filled too
+        if max_gap is not None:
+            if given.units is None:
+                frame.units.advise(max_gap, "max_gap")
+            data = data._replace(max_gap=problem.each(max_gap, "max_gap", frame.units.length))
+    if at is not None:
+        points = frame.points(frame.units.same_kind(at, "at"), "at", data.y.shape[:-1])
+        data = data._replace(at=points.local)
+    _, values, status = _run(_pipeline.smooth, problem._replace(data=data), given, output)
+    report(status, problem, checks, returned=False, partial=partial)
+    values = arrays.move_axis(values, -1, frame.axis) if at is None else points.shaped(values)
+    return arrays.to_device(values)
+
+
+@arrays.transfers_allowed
+def gcv(given: Arguments) -> Array:
+    with arrays.postponing() as checks:
+        problem = read_problem(given)
+    _, score, status = _run(_pipeline.gcv, problem, given)
+    report(status, problem, checks, returned=False, partial=False)
+    return arrays.to_device(score)
+
+
+def chosen_log_lam(given: Arguments) -> Any:
+    return _settling(read_problem(given))().log_lam
+
+
+def _settling(problem: Problem) -> Call:
+    model, data = problem.model, problem.data
+    work = Work.SEARCH if model.selection or data.loss else Work.SOLVE
+    needed = Data(data.design, data.y, None, data.loss)
+    return Call(_pipeline.settling(model), work, model._replace(slope=0, curvature=0), data=needed)
+
+
+def _run(last: Any, problem: Problem, given: Arguments, *static: Any) -> tuple[Any, Any, Any]:
+    """What was settled, if anything; the result of the last stage; and the status."""
+    model, data, workers = problem.model, problem.data, options.read_workers(given.workers)
+
+    def finish(settled: Settled | None) -> Call:
+        own = data if settled is None else settled.applied_to(data)
+        work = Work.SEARCH if _pipeline.is_shaped(model, data) else Work.SOLVE
+        return Call(last, work, model._replace(selection=None), *static, data=own)
+
+    # The last stage can read a `period` too, but then it is another program.
+    spares_a_program = (
+        last is _pipeline.fit and data.design.period is not None and policy.is_small(data)
+    )
+    if not (model.selection or data.loss or model.leave_out or spares_a_program):
+        result, status = finish(None)(workers)
+        return None, result, status
+    key = last, static, data.at is None, _pipeline.is_shaped(model, data)
+    settled, (result, status) = in_two_stages(_settling(problem), finish, key, workers)
+    xp = arrays.namespace(status, settled.status)
+    return settled, result, xp.where(status == Status.OK.value, settled.status, status)

@@ -1,0 +1,106 @@
+"""Run a jitted function of a batch. Data on the host are padded, and give results on the host."""
+
+import math
+from collections.abc import Callable
+from functools import lru_cache, partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxspline._backend.ordering import is_shuffled
+from jaxspline._backend.plan import Work, gains_by_sharing
+from jaxspline._host import policy, threads
+from jaxspline._host.padding import Padding
+from jaxspline._inputs.arrays import is_on_host, is_traced
+from jaxspline._model import Data, Model
+
+
+class Call:
+    """`function(model, *static, data)`, laid out and ready to run."""
+
+    def __init__(self, function: Any, work: Work, model: Model, *static: Any, data: Data) -> None:
+        self.function, self.padding, self.part = function, None, None
+        if is_on_host(data):
+            y, is_pooled = data.y, model.selection is not None and model.selection.pooled
+            self.padding = padding = Padding.of(work, y.shape, is_pooled).with_points(data.at)
+            could_share = gains_by_sharing(math.prod(y.shape[:-1]), y.shape[-1])
+            model = model._replace(
+                known_sorted=not is_shuffled(data.design.x),
+                known_complete=could_share and not has_nan(y),
+            )
+            data = padding.pad(data)
+            size = policy.series_in_a_part(work, padding.series, data.y.shape[-1], y.dtype)
+            self.part = None if size == padding.series or is_pooled else size
+        self.static, self.data = (model, *static), data
+
+    def __call__(self, workers: int | None = None) -> Any:
+        if self.padding is None:
+            return self.function(*self.static, self.data)
+        if self.part is None:
+            return self.padding.trim(to_host(call(self.function, *self.static, self.data)))
+        # Compiled here, under the caller's settings, which other threads do not inherit.
+        compiled = self.lower().compile()
+        run = partial(call, compiled)
+        return self.padding.trim(
+            threads.in_parts(run, compiled.out_info, self.data, self.part, workers)
+        )
+
+    def lower(self) -> Any:
+        data = self.data if self.part is None else threads.part_of(self.data, 0, self.part)
+        return call(self.function.lower, *self.static, data)
+
+
+def has_nan(y: np.ndarray) -> bool:
+    """Gaps, if there are any, nearly always show in a few of the values."""
+    return bool(np.isnan(y[..., :4].max(initial=0)) or np.isnan(y.max(initial=0)))
+
+
+def in_two_stages(first: Call, then: Callable[[Any], Call], key: Any, workers: int | None) -> Any:
+    """Both results. New stages are compiled side by side; `key` tells which `then` this is."""
+    if first.padding is not None and workers != 1:
+        shapes = tuple((a.shape, a.dtype) for a in jax.tree.leaves(first.data))
+        is_new = _is_new(first.static, shapes, key)
+        if is_new and not is_traced(jax.device_put(0)):  # or they become part of a caller's program
+            is_new.clear()
+            _compile_side_by_side(first, first.padding, then)
+    found = first(workers)
+    return found, then(found)(workers)
+
+
+def _compile_side_by_side(first: Call, padding: Padding, then: Callable[[Any], Call]) -> None:
+    def blank(result: Any) -> np.ndarray:
+        shape = (padding.series, *result.shape[1:]) if first.part else result.shape
+        return np.zeros(shape, result.dtype)
+
+    lowered = first.lower()
+    second = then(padding.trim(jax.tree.map(blank, lowered.out_info)))
+    if second.padding is not None:
+        with threads.meanwhile(lowered.compile):
+            second.lower().compile()
+
+
+@lru_cache(maxsize=256)
+def _is_new(*key: Any) -> list[bool]:
+    """JAX keeps the programs. This only spares a warm call the time to ask it whether it has."""
+    return [True]
+
+
+def padded_call(function: Any, padding: Padding, *static: Any, data: Any) -> Any:
+    """`function(*static, data)`, for any tree with the fields that `Padding` knows."""
+    if not is_on_host(data):
+        return function(*static, data)
+    return padding.trim(to_host(call(function, *static, padding.pad(data))))
+
+
+def call(function: Any, *arguments: Any) -> Any:
+    """The padding is not the caller's NaN, and it is for a compiled program."""
+    if not (jax.config.jax_debug_nans or jax.config.jax_disable_jit):
+        return function(*arguments)
+    with jax.debug_nans(False), jax.disable_jit(False):
+        return function(*arguments)
+
+
+def to_host(results: Any) -> Any:
+    """Inside a caller's `jit`, even constants give tracers."""
+    return jax.tree.map(lambda a: a if isinstance(a, jax.core.Tracer) else np.asarray(a), results)

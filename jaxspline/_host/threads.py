@@ -1,0 +1,74 @@
+"""Share a large batch out among threads."""
+
+import os
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxspline._inputs.arrays import aligned_empty
+from jaxspline._model import Data
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextmanager
+def meanwhile(task: Callable[[], Any]) -> Iterator[None]:
+    """Run it beside the body. An executor would refuse once the main thread has ended."""
+    errors: list[BaseException] = []
+
+    def run() -> None:
+        try:
+            task()
+        except BaseException as error:
+            errors.append(error)
+
+    thread = threading.Thread(target=run, name="jaxspline")
+    try:
+        thread.start()
+    except RuntimeError:  # Python 3.12 starts none then, either
+        run()
+    try:
+        yield
+    finally:
+        if thread.ident is not None:
+            thread.join()
+    if errors:
+        raise errors[0]
+
+
+def part_of(data: Data, start: int, size: int) -> Data:
+    return jax.tree.map(lambda a: a if len(a) == 1 else a[start : start + size], data)
+
+
+def in_parts(run: Any, types: Any, data: Data, size: int, workers: int | None) -> Any:
+    """Every part has one size, whatever the number of threads, and so runs the same code."""
+    count, is_wide = len(data.y), data.y.dtype == np.float64
+    order = "F" if data.y.strides[0] < data.y.strides[1] else "C"  # as the caller will see them
+    results = jax.tree.map(lambda a: aligned_empty((count, *a.shape[1:]), a.dtype, order), types)
+    wholes, starts = jax.tree.leaves(results), list(range(0, count, size))
+
+    def take() -> int | None:
+        with lock:
+            return starts.pop() if starts else None
+
+    def work() -> None:
+        with jax.enable_x64(is_wide), jax.core.eval_context(), jax.transfer_guard("allow"):
+            while (start := take()) is not None:
+                overlap = max(start + size - count, 0)
+                found = jax.tree.leaves(run(part_of(data, start - overlap, size)))
+                for whole, rows in zip(wholes, found, strict=True):
+                    whole[start : start + size] = np.asarray(rows)[overlap:]
+
+    lock = threading.Lock()
+    with ExitStack() as helpers:
+        for _ in range(min(workers or cores(), len(starts)) - 1):
+            helpers.enter_context(meanwhile(work))
+        helpers.callback(starts.clear)  # so that an interrupt ends them too
+        work()
+    return results

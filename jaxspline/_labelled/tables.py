@@ -1,0 +1,187 @@
+"""From a pandas Series or DataFrame to plain batches, and from their results back."""
+
+from collections.abc import Hashable
+from numbers import Number
+from typing import Any
+
+import numpy as np
+
+from jaxspline._inputs.alignment import covers
+from jaxspline._inputs.arrays import as_array, as_weights, warn
+from jaxspline._inputs.extras import require
+from jaxspline._labelled import common
+from jaxspline._labelled.groups import run_groups
+from jaxspline._labelled.jobs import Batch, Job
+
+
+class Table:
+    """The parts of a call: its sites, its groups, the columns to smooth, and its options."""
+
+    def __init__(
+        self, data: Any, x: Any, by: Any, at: Any, columns: Any, time_unit: Any, options: Any
+    ) -> None:
+        self.pd = pd = require("pandas", "pandas")
+        if not isinstance(data, pd.Series | pd.DataFrame):
+            kind = f"{type(data).__module__.partition('.')[0]}.{type(data).__name__}"
+            remedy = "; convert it with its .to_pandas()" if hasattr(data, "to_pandas") else ""
+            raise TypeError(f"expected a pandas Series or DataFrame, not {kind}{remedy}")
+        self.data, self.frame = data, data.to_frame() if data.ndim == 1 else data
+        self.x, self.is_long = x, x is not None or by is not None
+        self.reserved: set[int] = set()  # the positions of the columns that are not y
+        if isinstance(options.get("weights"), str):
+            options["weights"] = self._column(options["weights"], "weights")
+        if x is None and data.index.nlevels > 1:
+            raise TypeError(
+                "the index has several levels; unstack all but one, or name them in x and by"
+            )
+        labels = data.index if x is None else self._column(x, "x")
+        self.sites = common.Sites(labels, "the index" if x is None else f"column {x!r}", time_unit)
+        self.zone, self.at = self.sites.units.zone and pd.Index(labels).dropna()[0].tzinfo, None
+        if at is not None:
+            self.at = pd.Index(self.sites.parsed(at if np.ndim(at) else [at]))
+
+        self.groups = None
+        if keys := [self._column(key, "by") for key in _as_list(by)]:
+            grouped = self.frame.groupby(keys, observed=True)
+            self.group, self.groups = (
+                grouped.ngroup().fillna(-1).to_numpy(int),
+                grouped.size().index,
+            )
+        self.positions = self._to_smooth(columns)
+        self.columns = self.frame.columns[self.positions]
+        self.options = common.map_numbers(
+            self._plain, self.sites.checked(options | {"at": self.at})
+        )
+
+    def _positions(self, label: Hashable) -> list[int]:
+        """Under a MultiIndex, a label of its first level may stand for several columns."""
+        found = [
+            name == label or (isinstance(name, tuple) and name[0] == label) for name in self.frame
+        ]
+        return np.flatnonzero(found).tolist()
+
+    def _column(self, key: Any, role: str) -> Any:
+        if not isinstance(key, Hashable):  # the values themselves, which a column may hold too
+            own = self._positions(getattr(key, "name", None))
+            self.reserved |= {k for k in own if self.frame.iloc[:, k].equals(key)}
+            return key
+        positions = self._positions(key)
+        if len(positions) == 1:
+            self.reserved.add(positions[0])
+            return self.frame.iloc[:, positions[0]].rename(key)
+        if key in self.frame.index.names and not positions:
+            return self.pd.Series(self.frame.index.get_level_values(key), self.frame.index)
+        raise ValueError(f"{role}={key!r} is not one of the columns {list(self.frame.columns)}")
+
+    def _to_smooth(self, columns: Any) -> list[int]:
+        if columns is not None:
+            chosen = {label: self._positions(label) for label in _as_list(columns)}
+            for label, positions in chosen.items():
+                if not positions or self.reserved.intersection(positions):
+                    fault = "serves as x, by or weights" if positions else "is not in the table"
+                    raise ValueError(f"columns names {label!r}, which {fault}")
+            return sorted({k for positions in chosen.values() for k in positions})
+        positions = [k for k in range(self.frame.shape[1]) if k not in self.reserved]
+        if self.is_long:
+            positions = [k for k in positions if self._holds_numbers(self.frame.iloc[:, k])]
+            if not positions:
+                raise ValueError("the table has no numeric column to smooth, beside x and by")
+        return positions
+
+    def _holds_numbers(self, column: Any) -> bool:
+        types = self.pd.api.types
+        if column.dtype != object:
+            return types.is_numeric_dtype(column.dtype) and not types.is_bool_dtype(column.dtype)
+        numbers = [isinstance(v, Number) and not isinstance(v, bool) for v in column.dropna()]
+        if any(numbers) and not all(numbers):
+            warn(
+                f"column {column.name!r} mixes numbers with other things, so it is not smoothed; "
+                "convert it with pandas.to_numeric, or leave it out of `columns`"
+            )
+        return any(numbers) and all(numbers)
+
+    def _plain(self, name: str, value: Any) -> Any:
+        """Without its labels. Series come first, as (groups, columns) or (columns,)."""
+        by_group = self.groups is not None
+        if name == "roughness" and by_group:
+            raise ValueError("roughness and by cannot be used together")
+        if isinstance(value, self.pd.Series | self.pd.DataFrame) and name != "roughness":
+            first = self.frame.index if name == "weights" else self.groups
+            axes = [self.columns] if first is None else [first, self.columns]
+            value = _aligned(value, axes[: value.ndim], name)
+            if name == "weights":
+                value = as_weights(value)
+            elif by_group and not common.is_place(name):
+                value = as_array(value, name, temporal=True, is_y=False).reshape(len(value), -1)
+            elif by_group:
+                return self.sites.points(value, name).reshape(len(value), -1)
+        if common.is_place(name):
+            return self.sites.points(value, name)
+        if name not in ("weights", "roughness"):
+            return value.to_numpy() if hasattr(value, "iloc") else value
+        value = as_weights(value) if name == "weights" else as_array(value, name, is_y=False)
+        if by_group and value.shape[:1] != (len(self.frame),):
+            raise ValueError(
+                f"weights has shape {value.shape}, but there are {len(self.frame)} rows"
+            )
+        return value.reshape(len(value), -1) if by_group else value.T
+
+    def run(self, job: Job) -> dict[Any, np.ndarray]:
+        """Curves come as (rows, columns)."""
+        items = list(self.frame.items()) if self.data.ndim == 2 else [(self.data.name, self.data)]
+        columns = [as_array(items[k][1], f"column {items[k][0]!r}") for k in self.positions]
+        y, sites = np.stack(columns) if columns else np.empty((0, len(self.frame))), self.sites
+        batch = Batch(sites.x, y[0] if self.data.ndim == 1 else y, self.options, sites.units, False)
+        if self.groups is not None:
+            return run_groups(job, batch._replace(y=y.T), self.group, len(self.groups))
+        return {name: np.atleast_2d(result).T for name, result in job(batch).items()}
+
+    def labelled(self, values: Any) -> Any:
+        pd, index = self.pd, self.frame.index
+        if values is None:  # no row belongs to a group
+            values = np.full((len(index) if self.at is None else 0, len(self.columns)), np.nan)
+        if self.at is None and self.data.ndim == 2 and len(self.positions) < self.frame.shape[1]:
+            table = self.frame.copy()
+            for position, column in zip(self.positions, values.T, strict=True):
+                table.isetitem(position, column)
+            return table
+        if self.at is not None:
+            index = self.at.rename((self.at.name or index.name) if self.x is None else self.x)
+        if self.at is not None and self.groups is not None:
+            index = self._for_each_group(index)
+        if self.data.ndim == 1:
+            return pd.Series(values[:, 0], index, name=self.data.name)
+        table = pd.DataFrame(values, index, self.columns)
+        return table.reset_index() if self.at is not None and self.is_long else table
+
+    def summary(self, found: dict[Any, np.ndarray]) -> Any:
+        index = self.columns
+        if self.groups is not None:
+            index = self.groups if len(index) == 1 else self._for_each_group(index)
+        table = self.pd.DataFrame({name: values.ravel() for name, values in found.items()}, index)
+        for name, values in found.items():
+            if self.zone and values.dtype.kind == "M":
+                table[name] = table[name].dt.tz_localize("UTC").dt.tz_convert(self.zone)
+        return table
+
+    def _for_each_group(self, inner: Any) -> Any:
+        groups: Any = self.groups
+        outer, tiled = groups.repeat(len(inner)), inner[np.tile(np.arange(len(inner)), len(groups))]
+        levels = [outer.get_level_values(level) for level in range(outer.nlevels)]
+        return self.pd.MultiIndex.from_arrays([*levels, tiled])
+
+
+def _as_list(keys: Any) -> list[Any]:
+    is_several = isinstance(keys, list) or type(keys).__name__.endswith("Index")
+    return [] if keys is None else list(keys) if is_several else [keys]
+
+
+def _aligned(value: Any, axes: list[Any], name: str) -> Any:
+    if len(axes) != value.ndim:
+        raise ValueError(f"{name} has labelled axes that the data do not have")
+    for axis, (have, want) in enumerate(zip(value.axes, axes, strict=True)):
+        if not have.equals(want):
+            if not covers(have, want):
+                raise ValueError(f"the labels of {name} must cover those of the data, each once")
+            value = value.reindex(want, axis=axis)
+    return value

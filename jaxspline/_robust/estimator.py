@@ -1,0 +1,169 @@
+"""A fit with a loss is the `State` that `Estimator.step` leaves in place.
+
+errors   e = sqrt(w) (y - f)
+scale    stated; or the larger of the M-scale of e and a local scale
+lam      stated; or the one that the criterion chooses for the pseudo-data
+curve    f = the spline with the weights w * loss.factor(e / scale)
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxspline._backend.plan import Plan
+from jaxspline._backend.reductions import MOST, Terms
+from jaxspline._model import Design
+from jaxspline._numerics.logs import floored_log, safe_sqrt
+from jaxspline._robust import scale as scales
+from jaxspline._robust.losses import Baseline, Bisquare, Expectile, Huber, Loss, estimates_scale
+from jaxspline._robust.smoothness import Smoothness
+from jaxspline._selection.objectives import totals_at
+from jaxspline._series.kernels import stated_log_lam
+from jaxspline._series.series import Series
+from jaxspline._series.sites import sort_sites
+
+
+class State(NamedTuple):
+    fitted: Array
+    log_scale: Array
+    local: Array  # the scale at each site, over that of the series; at least 1
+    log_lam: Array
+    df: Array  # at that lam, with the caller's weights
+
+
+class Estimator:
+    """For one series, sorted, in the caller's units."""
+
+    def __init__(self, plan: Plan, design: Design, y: Array, loss: Loss) -> None:
+        self.prior = prior = Series(plan, sort_sites(plan, design, y))
+        self.loss, self.design, sites = loss, design, prior.sites
+        given = prior.weights if sites.weights is None else sites.weights
+        self.weights = jnp.where(prior.observed, given, 0)
+        self.root_weights = safe_sqrt(self.weights)
+        self.y = jnp.where(prior.observed & jnp.isfinite(sites.y), sites.y, 0)
+
+        self.smoothness, self.stated_df = None, None
+        if plan.model.selection is not None:
+            self.smoothness = Smoothness(prior, design, trusts_ties=estimates_scale(loss))
+        else:
+            self.stated_lam, self.is_too_sparse = stated_log_lam(prior, design)
+            if estimates_scale(loss):
+                self.stated_df = totals_at("df", prior, None, self.stated_lam).df
+        self.stated_scale = getattr(loss, "scale", None)
+        if isinstance(loss, Expectile) and self.smoothness is None:
+            self.stated_scale = jnp.ones_like(prior.count)  # nothing depends on it
+        elif self.stated_scale is None:
+            self.least_scale = scales.least_scale(prior, self.y, self.root_weights)
+
+    @property
+    def start(self) -> State:
+        """A level curve, and a scale that holds every point."""
+        fitted = jnp.full_like(self.y, self.prior.centre)
+        log_scale = floored_log(self.largest(self.y - fitted) + self.largest(fitted))
+        log_lam, df = (
+            (self.stated_lam, log_scale * 0) if self.smoothness is None else self.smoothness.pilot()
+        )
+        return State(fitted, log_scale, jnp.ones_like(fitted), log_lam, df)
+
+    def step(self, state: State, is_last: Any = True, moves_lam: Any = True) -> State:
+        """Before the last stage there is no local scale, and Huber stands in for the bisquare."""
+        state = self._rescaled(state, is_last)
+        factors, slope = self.factors(state, is_last)
+        if self.smoothness is None:
+            state = state._replace(log_lam=self.stated_lam)
+            log_lam = self.stated_lam
+        else:
+            smoothness, pseudo = self.smoothness, self.pseudo_data(state, factors, slope)
+            log_lam, df = only_if(
+                moves_lam, lambda: smoothness.step(pseudo, state.log_lam), state[3:]
+            )
+            state, log_lam = state._replace(log_lam=log_lam, df=df), log_lam + jnp.log(slope)
+        series = self.prior.refilled(self.y, factors)
+        values, _ = series.plan.solver.values(series.system(log_lam), series.y)
+        fitted = series.centre + series.scale * values
+        return state._replace(fitted=jnp.where(self.prior.observed, fitted, 0))
+
+    def _rescaled(self, state: State, is_last: Any) -> State:
+        if self.stated_scale is not None:
+            return state._replace(log_scale=jnp.log(self.stated_scale), local=jnp.ones_like(self.y))
+        prior, errors, local = self.prior, self.errors(state), jnp.ones_like(self.y)
+        if estimates_scale(self.loss):
+            # A close fit must not shrink its own scale. This power is near tr((I - A)^2) / n.
+            df = jnp.maximum(state.df if self.stated_df is None else self.stated_df, 1)
+            errors /= jnp.maximum(1 - df / jnp.maximum(prior.count, 1), 0.01) ** 0.625
+        next_scale = scales.scale_below if isinstance(self.loss, Baseline) else scales.m_scale
+        least = jnp.maximum(self.least_scale, floored_log(2 * self.rounding(state)))
+        log_scale = jnp.maximum(next_scale(prior, errors, state.log_scale), least)
+
+        def local_scale() -> Array:
+            earlier = state.local * jnp.exp(state.log_scale - log_scale)
+            variance = scales.local_variance(prior, errors * jnp.exp(-log_scale), earlier, df)
+            return jnp.sqrt(jnp.maximum(variance, 1))
+
+        if estimates_scale(self.loss):
+            local = only_if(is_last, local_scale, local)
+        return state._replace(log_scale=log_scale, local=local)
+
+    def errors(self, state: State) -> Array:
+        return self.root_weights * (self.y - state.fitted)
+
+    def standardised(self, state: State) -> Array:
+        return self.errors(state) * jnp.exp(-state.log_scale) / state.local
+
+    def factors(self, state: State, is_last: Any = True) -> tuple[Array, Array]:
+        """Those on the weights, and mean(psi'), where psi(u) = u factor(u)."""
+
+        def factor(u: Array) -> Array:
+            if not isinstance(self.loss, Bisquare):
+                return self.loss._factor(u)
+            return jnp.where(is_last, self.loss._factor(u), Huber()._factor(u))
+
+        def slope(u: Array) -> Array:  # across a width, or a kink in psi could leave no fixed point
+            u = jnp.clip(u, -1e3, 1e3)
+            return 2 * ((u + 0.25) * factor(u + 0.25) - (u - 0.25) * factor(u - 0.25))
+
+        u = self.standardised(state)
+        return factor(u), jnp.maximum(self.prior.mean(slope, u), 1e-3)
+
+    def pseudo_data(self, state: State, factors: Array, slope: Array) -> Array:
+        return state.fitted + factors * (self.y - state.fitted) / slope
+
+    def inflation(self, state: State, factors: Array, slope: Array) -> Array:
+        """Takes the noise variance of the last weighted fit to Huber's for the estimator.
+
+        His is sum(psi^2) / (n - df) * mean(factor) / mean(psi')^2, which no outlier can raise far.
+        """
+
+        def terms(error: Array, factor: Array, observed: Array) -> list[Array]:
+            pull, factor = factor * error, jnp.where(observed, factor, 0)
+            return [pull * pull, pull * error, factor, (factor > 0).astype(factor.dtype)]
+
+        errors, add_up = (
+            self.errors(state) * jnp.exp(-state.log_scale),
+            self.prior.plan.reductions.add_up,
+        )
+        pulls, squares, total, kept = add_up(terms, errors, factors, self.prior.observed)
+        has_errors = squares > math.sqrt(jnp.finfo(squares.dtype).tiny)
+        share = jnp.where(has_errors, pulls / jnp.where(has_errors, squares, 1), 1)
+        return share * kept * total / (slope * jnp.maximum(self.prior.count, 1)) ** 2
+
+    def largest(self, values: Array) -> Array:
+        """In the units of the errors."""
+
+        def terms(root_weight: Array, value: Array) -> Terms:
+            return {"size": (MOST, root_weight * abs(value))}
+
+        return self.prior.plan.reductions.summarise(terms, self.root_weights, values)["size"]
+
+    def rounding(self, state: State) -> Array:
+        """How far rounding alone might move the errors."""
+        return 32 * self.prior.eps * self.largest(state.fitted)
+
+
+def only_if(condition: Any, function: Callable[[], Any], otherwise: Any) -> Any:
+    if isinstance(condition, bool):
+        return function() if condition else otherwise
+    return lax.cond(condition, function, lambda: otherwise)

@@ -1,0 +1,178 @@
+"""Reach the estimator's fixed point by stages, and differentiate it where it stands."""
+
+import math
+import operator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxspline._backend.plan import Plan, Task, Work
+from jaxspline._backend.primitive import per_series
+from jaxspline._backend.reductions import ANY, Terms
+from jaxspline._model import Design, Model, Settled
+from jaxspline._numerics.tangents import PATIENCE, as_fixed_point
+from jaxspline._robust.estimator import Estimator, State, only_if
+from jaxspline._robust.losses import Bisquare, Expectile, Huber, Loss, estimates_scale
+from jaxspline._selection.choose import checked_target
+from jaxspline._selection.searches import GRID_POINTS
+from jaxspline._series.checks import search_status
+from jaxspline._series.sites import is_scale
+from jaxspline._status import Status
+
+MAX_STEPS = 500
+_ROUGHLY = 0.1, 40  # the tolerance in scales, and the most steps, of a stage that is only a start
+_MOST_REJECTED = 1 / 3  # of the points; with more, the outliers might be the others
+
+
+def reweight(model: Model, design: Design, y: Array, loss: Loss) -> Settled:
+    """The final weights of a batch, and the lam that goes with them."""
+    if isinstance(loss, Bisquare) and loss.scale is not None and model.selection is not None:
+        huber = reweight(model, design, y, Huber(jnp.full_like(loss.scale, Huber.k), loss.scale))
+        found = reweight(model._replace(selection=None), design.at_lam(huber.log_lam), y, loss)
+        return found.after(huber)
+    (design, valid), (loss, loss_is_valid) = checked_target(design, 1), _checked(loss)
+    task, fixed = Task(Work.SEARCH, model), lax.stop_gradient((design, y, loss))
+    end = per_series(_iterate, task, *fixed, like=_like_an_end)
+    found = per_series(_conclude, task, design, y, loss, end)
+    return found._replace(log_lam=jnp.where(valid & loss_is_valid, found.log_lam, jnp.nan))
+
+
+def _checked(loss: Loss) -> tuple[Loss, Any]:
+    top = 1 if isinstance(loss, Expectile) else jnp.inf
+    fits = jax.tree.map(lambda number: is_scale(number) & (number < top), loss)
+    cleaned = jax.tree.map(lambda good, number: jnp.where(good, number, 0.5), fits, loss)
+    return cleaned, jax.tree.reduce(operator.and_, fits, True)
+
+
+class _Stage(NamedTuple):
+    is_last: Any
+    moves_lam: Any
+    tolerance: Any  # in scales
+    most_steps: Any
+
+
+def _stages(estimator: Estimator) -> list[_Stage]:
+    """A pilot at a fixed lam; a convex loss with one scale; and then the estimator itself.
+
+    The scale starts wide, and narrows. So nothing is rejected until the curve has had its chance.
+    """
+    loss, eps, chooses = estimator.loss, estimator.prior.eps, estimator.smoothness is not None
+    tolerance = math.sqrt(eps) / 4 if estimator.stated_scale is not None else 100 * eps**0.7
+    if isinstance(loss, Expectile):  # once no point changes sides, the curve stands still
+        tolerance = math.sqrt(eps) / 4 if chooses else 0
+    stages = [_Stage(False, False, *_ROUGHLY)] if chooses else []
+    if chooses or estimates_scale(loss):
+        stages.append(_Stage(False, True, *_ROUGHLY))
+    elif isinstance(loss, Bisquare):
+        stages.append(_Stage(False, True, tolerance, MAX_STEPS))
+    return [*stages, _Stage(True, True, tolerance, MAX_STEPS)]
+
+
+class _End(NamedTuple):
+    state: State
+    converged: Array
+    evaluations: Array
+
+
+def _like_an_end(plan: Plan, design: Design, y: Array, _: Loss) -> _End:
+    return _End(State(design.x, y[0], design.x, y[0], y[0]), jnp.bool(True), jnp.int32(0))
+
+
+def _iterate(plan: Plan, design: Design, y: Array, loss: Loss) -> _End:
+    estimator = Estimator(plan, design, y, loss)
+    smoothness = estimator.smoothness
+
+    def run_stage(end: _End, stage: _Stage) -> tuple[_End, None]:
+        state, evaluations = end.state, end.evaluations
+        if smoothness is not None and smoothness.selection.search == "global":
+            pseudo = estimator.pseudo_data(state, *estimator.factors(state, False))
+            log_lam, count = only_if(
+                stage.moves_lam,
+                lambda: (
+                    smoothness.best_on_grid(pseudo, state.log_lam),
+                    jnp.int32(GRID_POINTS + 1),
+                ),
+                (state.log_lam, jnp.int32(0)),
+            )
+            state, evaluations = state._replace(log_lam=log_lam), evaluations + count
+
+        def step(loop: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
+            old, _, steps = loop
+            new = estimator.step(old, stage.is_last, stage.moves_lam)
+            moves = _has_moved(estimator, old, new, stage.tolerance)
+            swings = moves & (steps >= PATIENCE)  # half steps end a swing
+            new = jax.tree.map(lambda a, b: jnp.where(swings & (a != b), (a + b) / 2, b), old, new)
+            return new, moves, steps + 1
+
+        start = state, jnp.bool(True), jnp.int32(0)
+        state, moves, steps = lax.while_loop(
+            lambda s: s[1] & (s[2] < stage.most_steps), step, start
+        )
+        if smoothness is not None:
+            evaluations += jnp.where(stage.moves_lam, 3 * steps, 0)
+        return _End(state, ~moves, evaluations), None
+
+    is_last, moves_lam, tolerance, most_steps = map(
+        jnp.array, zip(*_stages(estimator), strict=True)
+    )
+    stages = _Stage(is_last, moves_lam, tolerance.astype(y.dtype), most_steps.astype(jnp.int32))
+    return lax.scan(run_stage, _End(estimator.start, jnp.bool(False), jnp.int32(0)), stages)[0]
+
+
+def _has_moved(estimator: Estimator, old: State, new: State, tolerance: Array) -> Array:
+    before, now, rounding = jnp.exp(old.log_scale), jnp.exp(new.log_scale), estimator.rounding(new)
+
+    def terms(root_weight: Array, change: Array, earlier: Array, local: Array) -> Terms:
+        moved = jnp.maximum(root_weight * abs(change), abs(local * now - earlier * before))
+        return {"moved": (ANY, (root_weight > 0) & (moved > tolerance * local * now + rounding))}
+
+    arrays = estimator.root_weights, new.fitted - old.fitted, old.local, new.local
+    has_moved = estimator.prior.plan.reductions.summarise(terms, *arrays)["moved"]
+    return has_moved | (abs(new.log_lam - old.log_lam) > 0.2)
+
+
+def _conclude(plan: Plan, design: Design, y: Array, loss: Loss, end: _End) -> Settled:
+    estimator, state = Estimator(plan, design, y, loss), end.state
+    prior = estimator.prior
+    if plan.task.derivatives:
+        state = _differentiable(estimator, state)
+    factors, slope = estimator.factors(state)
+    if estimator.smoothness is None:
+        log_lam, at_bound = estimator.stated_lam, estimator.is_too_sparse
+    else:
+        log_lam, at_bound = estimator.smoothness.ended(state.log_lam)
+        log_lam += jnp.log(slope)
+    status = search_status(end.converged, at_bound)
+    if isinstance(loss, Bisquare) or estimates_scale(loss):
+        k = loss.k if isinstance(loss, Bisquare) else Bisquare.k
+        rejected = prior.mean(
+            lambda u: (abs(u) >= k).astype(u.dtype), estimator.standardised(state)
+        )
+        status = jnp.where(rejected > _MOST_REJECTED, Status.BREAKDOWN.value, status)
+    weights = prior.sites.restore(estimator.weights * factors, len(y))
+    inflation = None if isinstance(loss, Expectile) else estimator.inflation(state, factors, slope)
+    log_lam = jnp.where(prior.valid, log_lam, jnp.nan)
+    return Settled(log_lam, status, end.evaluations, weights, inflation)
+
+
+def _differentiable(estimator: Estimator, found: State) -> State:
+    """The curve is measured in scales, so that all parts of the state have changes of one size."""
+    unit = jnp.exp(found.log_scale) / jnp.exp(estimator.prior.log_heaviest / 2)
+    if isinstance(estimator.loss, Expectile) and estimator.smoothness is None:
+        unit = estimator.prior.scale
+
+    def inward(state: State) -> State:
+        log_lam = state.log_lam if estimator.smoothness else jnp.zeros_like(state.log_lam)
+        return state._replace(fitted=state.fitted / unit, log_lam=log_lam)
+
+    def outward(state: State) -> State:
+        return state._replace(fitted=state.fitted * unit)
+
+    unit = lax.stop_gradient(unit)
+    return outward(
+        as_fixed_point(
+            lambda state: inward(estimator.step(outward(state))), inward(found), MAX_STEPS
+        )
+    )

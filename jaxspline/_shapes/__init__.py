@@ -1,0 +1,5 @@
+"""Monotone, convex and bounded cubics.
+
+`constraints` states them, `newton` takes a step by one sweep of the solver's factor, `interior`
+takes such steps to the minimum, and `curve` puts the result in place of the unconstrained one.
+"""

@@ -1,0 +1,43 @@
+"""Draws from the posterior, in O(n): one sweep, and a back-substitution for each.
+
+Given the state to its right, each bend of an interval is normal, with the variance that it had
+when the sweep eliminated it. So noise in place of the data's pull gives the posterior's spread.
+"""
+
+from typing import Any
+
+import jax
+from jax import Array, lax
+
+from jaxspline._numerics.logs import safe_sqrt
+from jaxspline._solver.arithmetic import dot
+from jaxspline._solver.factor import Factor
+from jaxspline._solver.steps import Step, eliminate
+from jaxspline._solver.system import System
+
+
+def deviations(system: System, nu: int, bends: Array, last: Array) -> Array:
+    """Of derivative `nu` from its mean, as (draws, sites), for a noise variance of 1.
+
+    The standard normal noise comes as (sites, m, draws), and as (unknowns of a factor, draws).
+    """
+    stepper, (first, beyond) = system.stepper(), system.ends()
+    end, steps = lax.scan(
+        lambda factor, site: eliminate(stepper, nu, factor, site),
+        first._replace(forces=()),
+        system.sites(None),
+    )
+    end = Factor(end.weights, end.rows, first.forces)
+    whole = end.merge(beyond.mirror()) if system.closing_gap is not None else end
+
+    def backward(targets: list[Array], site: tuple[Step, Array]) -> Any:
+        step, noise = site
+        amplitudes = [safe_sqrt(v) * z for v, z in zip(step.variances, noise, strict=True)]
+        return step.backward(targets, dot(amplitudes, step.spent))
+
+    def draw(bends: Array, last: Array) -> Array:
+        forces = tuple(safe_sqrt(w) * z for w, z in zip(whole.weights, last, strict=True))
+        start = end.row_values(whole._replace(forces=forces).state())
+        return lax.scan(backward, start, (steps, bends), reverse=True)[1]
+
+    return jax.vmap(draw, -1)(bends, last)

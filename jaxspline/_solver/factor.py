@@ -1,0 +1,209 @@
+"""What some of the data say about the state z = (f, f', ..., f^(m-1)) at one site.
+
+A factor is a least-squares cost in z. Two operations change it: `absorb` adds a row, and `advance`
+carries it across an interval. Both are orthogonal rotations free of square roots, so the normal
+equations, and their squared condition number, never appear.
+
+Entries are separate arrays in tuples. m is small, so each operation is straight-line arithmetic,
+and the same code serves one site or, elementwise, many.
+"""
+
+from collections.abc import Sequence
+from fractions import Fraction
+from functools import cache
+from math import factorial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxspline._solver.arithmetic import Entry, dot, invert, reciprocal, share, times, total
+
+
+class Leftover(NamedTuple):
+    """The part of an absorbed row that no state can explain. It costs force^2 / weight."""
+
+    weight: Array
+    force: Entry
+
+    @property
+    def error(self) -> Array:
+        """Of predicting the row's target from the rows before it."""
+        return self.force * reciprocal(self.weight)
+
+    @property
+    def cost(self) -> Array:
+        return self.force * self.error
+
+
+class Bend(NamedTuple):
+    """One of the m ways to bend within an interval, as it stood when it was eliminated."""
+
+    force: Entry
+    variance: Array  # of its amplitude, given the data so far
+    growth: Array  # the determinant of the whole system gains the factor 1 + growth
+
+
+class Factor(NamedTuple):
+    """The cost sum_k weights[k] (U[k] . z - target[k])^2, with U unit upper triangular.
+
+    `rows[k]` holds U[k] right of the diagonal. Targets are stored as `forces`, weight times target,
+    so that a force can act where there is no weight: that is how derivatives reach missing points.
+    """
+
+    weights: tuple[Array, ...]
+    rows: tuple[tuple[Array, ...], ...]
+    forces: tuple[Entry, ...]
+
+    @classmethod
+    def empty(cls, size: int, like: Array) -> "Factor":
+        """The factor of no data."""
+        zero = jnp.zeros_like(like)
+        rows = tuple((zero,) * (size - 1 - k) for k in range(size))
+        return cls((zero,) * size, rows, (zero,) * size)
+
+    def absorb(
+        self, row: Sequence[Entry], weight: Array, force: Entry
+    ) -> tuple["Factor", Leftover]:
+        """Add the cost weight (row . z - force / weight)^2. A short row has leading zeros."""
+        weights, rows, forces = list(self.weights), list(self.rows), list(self.forces)
+        for k in range(len(weights) - len(row), len(weights)):
+            pivot, *rest = row
+            pull = times(pivot, weight)
+            joint = weights[k] + times(pivot, pull)
+            keep, gain = share(weights[k], joint), times(pull, reciprocal(joint))
+            pairs = list(zip(rows[k], rest, strict=True))
+            row = [dot((1.0, -pivot), (new, old)) for old, new in pairs]
+            rows[k] = tuple(dot((keep, gain), pair) for pair in pairs)
+            pair = forces[k], force
+            forces[k], force = dot((1.0, pivot), pair), dot((-gain, keep), pair)
+            weights[k], weight = joint, keep * weight
+        return Factor(tuple(weights), tuple(rows), tuple(forces)), Leftover(weight, force)
+
+    def observe(self, weight: Array, force: Entry, nu: int = 0) -> tuple["Factor", Leftover]:
+        """Absorb an observation y of z[nu], whose force is weight * y."""
+        return self.absorb([1.0] + [0.0] * (len(self.weights) - 1 - nu), weight, force)
+
+    def advance(self, gap: Array, compliance: Array, order: int) -> tuple["Factor", list[Bend]]:
+        """Carry the first `order` unknowns across an interval in which 1 / lam is `compliance`."""
+        factor, bends = self, []
+        powers: list[Entry] = [1.0, gap]
+        for _ in range(2 * order - 2):
+            powers.append(powers[-1] * gap)
+        for k, (variance, shape) in enumerate(_bending_modes(order)):
+            direction = [entry * powers[k - i] for i, entry in enumerate(shape)]
+            reach = powers[2 * (order - k) - 1]
+            factor, bend = factor._relax([*direction, 1.0], variance * compliance * reach)
+            bends.append(bend)
+        rows = [_shift(row, -gap, order - 1 - k) for k, row in enumerate(factor.rows)]
+        return factor._replace(rows=tuple(rows)), bends
+
+    def _relax(self, direction: list[Entry], variance: Array) -> tuple["Factor", Bend]:
+        """Let z move by u * direction at the cost u^2 / variance, and eliminate u."""
+        weights, rows, forces = list(self.weights), list(self.rows), list(self.forces)
+        last = len(direction) - 1
+        # u's own row grows as running sums, so that no division has to wait for another.
+        growth, force = variance * weights[last], forces[last]
+        coupling = [weights[last], *(weights[last] * entry for entry in rows[last])]
+        inverse = invert(1 + growth)
+        weights[last], forces[last] = inverse * weights[last], inverse * force
+        for i in reversed(range(last)):
+            lever = dot([1.0, *rows[i][: last - i]], direction[i:])
+            give, pull = lever * variance * inverse, lever * weights[i]
+            earlier, growth = 1 + growth, growth + lever * variance * pull
+            inverse = invert(1 + growth)
+            keep = earlier * inverse
+            pairs = list(zip(rows[i], coupling, strict=True))
+            rows[i] = tuple(entry - give * link for entry, link in pairs)
+            coupling = [pull, *(link + pull * entry for entry, link in pairs)]
+            weights[i] = keep * weights[i]
+            pair = forces[i], force
+            forces[i], force = dot((keep, -weights[i] * give), pair), dot((lever, 1.0), pair)
+        bend = Bend(force, variance * inverse, growth)
+        return Factor(tuple(weights), tuple(rows), tuple(forces)), bend
+
+    def mirror(self) -> "Factor":
+        """The same cost with x reversed: odd derivatives change sign."""
+        rows = [tuple(u if j % 2 else -u for j, u in enumerate(row)) for row in self.rows]
+        forces = [-force if k % 2 else force for k, force in enumerate(self.forces)]
+        return Factor(self.weights, tuple(rows), tuple(forces))
+
+    def merge(self, other: "Factor") -> "Factor":
+        """The sum of two costs. A smaller `other` concerns the last unknowns."""
+        return self.reconcile(other)[0]
+
+    def reconcile(self, other: "Factor") -> tuple["Factor", list[Leftover]]:
+        """`merge`, and what the two leave over where they disagree."""
+        merged, leftovers = self, []
+        for weight, row, force in zip(*other, strict=True):
+            merged, leftover = merged.absorb([1.0, *row], weight, force)
+            leftovers.append(leftover)
+        return merged, leftovers
+
+    def targets(self) -> list[Array]:
+        """U z where the cost is least."""
+        return [force * reciprocal(w) for w, force in zip(self.weights, self.forces, strict=True)]
+
+    def state(self) -> list[Array]:
+        """The z that minimises the cost."""
+        state: list[Array] = []
+        for target, row in zip(reversed(self.targets()), reversed(self.rows), strict=True):
+            state.insert(0, target - dot(row, state))
+        return state
+
+    def inverse_row(self, nu: int) -> list[Entry]:
+        """Row nu of the inverse of U: z[nu] is its product with U z."""
+        inverse: list[Entry] = [1.0]
+        for j in range(nu + 1, len(self.weights)):
+            inverse.append(-dot([self.rows[i][j - i - 1] for i in range(nu, j)], inverse))
+        return [0.0] * nu + inverse
+
+    def variance(self, nu: int = 0) -> Array:
+        """The posterior variance of z[nu]."""
+        pairs = zip(self.inverse_row(nu)[nu:], self.weights[nu:], strict=True)
+        return total([times(entry, times(entry, reciprocal(weight))) for entry, weight in pairs])
+
+    def row_values(self, state: Sequence[Array]) -> list[Array]:
+        """U z."""
+        return [dot([1.0, *row], state[k:]) for k, row in enumerate(self.rows)]
+
+    def gradient(self, state: Sequence[Array]) -> list[Array]:
+        """Half the gradient of the cost at `state`."""
+        rows = zip(self.weights, self.row_values(state), self.forces, strict=True)
+        strain = [weight * value - force for weight, value, force in rows]
+        return [
+            dot([*(self.rows[k][j - k - 1] for k in range(j)), 1.0], strain[: j + 1])
+            for j in range(len(state))
+        ]
+
+
+def _shift(row: tuple[Array, ...], step: Array, count: int) -> tuple[Array, ...]:
+    """Multiply the row (1, *row[:count]) by the Taylor shift T_ij = step^(j-i) / (j-i)!."""
+    shifted = list(row)
+    for j in range(count):
+        horner: Entry = 1.0
+        for i in range(j + 1):
+            horner = times(horner, times(1 / (j + 1 - i), step)) + row[i]
+        shifted[j] = horner
+    return tuple(shifted)
+
+
+@cache
+def _bending_modes(order: int) -> list[tuple[float, list[float]]]:
+    """Split the Gram matrix of a unit interval into sum_k q_k g_k g_k', in exact arithmetic.
+
+    g_k is 1 at entry k and 0 after it. Returns each q_k with the entries of g_k before k.
+    """
+
+    def entry(i: int, j: int) -> Fraction:
+        scale = (2 * order - 1 - i - j) * factorial(order - 1 - i) * factorial(order - 1 - j)
+        return Fraction((-1) ** (i + j), scale)
+
+    gram = [[entry(i, j) for j in range(order)] for i in range(order)]
+    modes = []
+    for k in reversed(range(order)):
+        variance = gram[k][k]
+        shape = [gram[i][k] / variance for i in range(k)]
+        gram = [[gram[i][j] - variance * shape[i] * shape[j] for j in range(k)] for i in range(k)]
+        modes.append((float(variance), [float(value) for value in shape]))
+    return modes[::-1]

@@ -1,0 +1,107 @@
+"""JAX's strict modes, threads, and lowering for accelerators."""
+
+import gc
+import re
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxspline as js
+from tests.support import error, wiggle
+
+X, Y = (np.float32(array) for array in wiggle(30))
+
+
+def everything(x, y, weights):
+    spline = js.fit(x, y, weights=weights, degree=1)
+    stated = js.smooth(x, jnp.stack([y, y]), period=0.3, roughness=weights[1:])
+    curves = spline(x, 1) + spline.std(x) + stated[0]
+    return jnp.sum(curves) + spline.reml + spline.integrate(0, 1) + js.gini(y + 2)
+
+
+@pytest.mark.slow
+def test_debug_nans_and_strict_promotion():
+    with jax.debug_nans(True), jax.numpy_dtype_promotion("strict"):
+        assert everything(X, Y, 1 + X).dtype == np.float32
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x, y, w: js.smooth(x, y, weights=w, lam=1.0, degree=1)[3],
+        pytest.param(everything, marks=pytest.mark.slow),
+    ],
+    ids=["smooth", "everything"],
+)
+def test_gradients_in_all_the_strict_modes_at_once(function, request):
+    gc.freeze()  # or each check for leaks would walk all that the earlier tests have compiled
+    request.addfinalizer(gc.unfreeze)
+    with jax.debug_nans(True), jax.numpy_dtype_promotion("strict"), jax.checking_leaks():
+        value, gradient = jax.value_and_grad(jax.checkpoint(function), 1)(X, Y, 1 + X)
+    assert value == pytest.approx(float(function(X, Y, 1 + X)), rel=1e-4)
+    assert gradient.dtype == np.float32
+    assert np.isfinite(gradient).all()
+
+
+def test_with_jit_disabled():
+    with jax.disable_jit():
+        values = js.smooth(X, Y, lam=1e-3, degree=1)
+    assert error(values, js.smooth(X, Y, lam=1e-3, degree=1)) < 1e-6
+
+
+def test_several_threads_with_different_precisions():
+    def work(k):
+        with jax.enable_x64(k % 2 == 0):
+            return np.asarray(js.smooth(*wiggle(200), lam=10.0**-k, degree=1))
+
+    with ThreadPoolExecutor(4) as pool:
+        together = list(pool.map(work, range(8)))
+    for k, result in enumerate(together):
+        np.testing.assert_array_equal(result, work(k), strict=True)
+
+
+def exported(function, platform, shape):
+    x, y = (jax.ShapeDtypeStruct(s, np.float32) for s in (shape[-1:], shape))
+    return jax.export.export(jax.jit(function), platforms=[platform])(x, y).mlir_module()
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.parametrize(
+    "lam", [1.0, pytest.param(None, marks=pytest.mark.slow)], ids=["stated", "gcv"]
+)
+def test_fits_and_gradients_export_for_accelerators(platform, lam):
+    def loss(x, y):
+        return jnp.sum(js.fit(x, y, lam=lam)(x[:3]) ** 2)
+
+    with jax.enable_x64(platform == "cuda"):  # float32 data decide, whatever the setting
+        text = exported(jax.value_and_grad(loss, 1), platform, (64, 100))
+    assert "stablehlo.while" in text
+    assert "custom_call" not in text  # which a host callback or a CPU library call would be
+    assert "f64" not in text
+
+
+def test_an_accelerator_gets_short_loops_and_no_tiles():
+    n, count = 20_000, 1000
+    text = exported(lambda x, y: js.smooth(x, y, lam=1.0), "cuda", (count, n))
+    limits = re.findall(r"cond \{\s+%\w+ = stablehlo.compare LT, %\w+, (%\w+)", text)
+    steps = [
+        int(re.search(rf"{name} = stablehlo.constant dense<(\d+)>", text)[1]) for name in limits
+    ]
+    assert max(steps) <= 1.5 * np.sqrt(n)
+    assert f"x{count}x" in text and "<32x" not in text
+
+
+@pytest.mark.slow
+def test_a_symbolic_batch_is_refused_by_name_and_lax_map_takes_it():
+    def smooth(y):
+        return js.smooth(X, y, lam=1e-3, degree=1)
+
+    batch = jax.ShapeDtypeStruct(jax.export.symbolic_shape("b, 30"), np.float32)
+    for function in (smooth, jax.vmap(smooth)):
+        with pytest.raises(ValueError, match=r"lax\.map"):
+            jax.export.export(jax.jit(function))(batch)
+    mapped = jax.export.export(jax.jit(lambda y: jax.lax.map(smooth, y)))(batch)
+    assert error(mapped.call(np.stack([Y, -Y]))[1], -smooth(Y)) < 1e-6

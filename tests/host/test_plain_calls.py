@@ -1,0 +1,199 @@
+"""Outside `jit`: few compilations, every core, and little waiting for a device."""
+
+import gc
+import threading
+import weakref
+
+import jax
+import numpy as np
+import optax
+import pytest
+import xarray as xr
+
+import jaxspline as js
+from jaxspline import _pipeline
+from jaxspline._host import run as host
+from jaxspline._host.threads import cores
+from jaxspline._inputs import arrays
+from jaxspline._model import Data, Design, Model, Selection
+from tests.support import error, run_python, wiggle
+
+X = np.arange(50.0)
+CUBE = np.sin(X[:, None, None] / 5) + np.random.default_rng(0).normal(0, 0.3, (50, 120, 101))
+CUBE[np.random.default_rng(1).random(CUBE.shape) < 0.1] = np.nan
+COUNTING = """
+import jax, numpy as np, jaxspline as js
+from jaxspline.compat import csaps, dplr, gcvspl, pspline
+events = []
+jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
+jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: events.append(event))
+def count(word):
+    return sum(word in event for event in events)
+"""
+
+
+@pytest.fixture
+def threads(monkeypatch):
+    """The threads that have run a compiled function."""
+    seen, call = set(), host.call
+
+    def recording(*arguments):
+        seen.add(threading.current_thread())
+        return call(*arguments)
+
+    monkeypatch.setattr(host, "call", recording)
+    return seen
+
+
+def test_any_number_of_workers_gives_the_same_bits(threads):
+    lam, results = 1 + np.arange(101.0), []
+    for workers in (1, 2, 3, None):
+        threads.clear()
+        results.append(js.smooth(X, CUBE, lam=lam, axis=0, degree=1, workers=workers))
+        np.testing.assert_array_equal(results[-1], results[0])
+        assert len(threads) <= (workers or cores()) and threading.current_thread() in threads
+        assert (len(threads) == 1) == ((workers or cores()) == 1)
+    for row, column in ((0, 0), (60, 50), (119, 100)):
+        alone = js.smooth(X, CUBE[:, row, column], lam=lam[column], degree=1)
+        assert error(results[0][:, row, column], alone) < 1e-13
+    with pytest.raises(ValueError, match="workers must be at least 1"):
+        js.smooth(X, CUBE, axis=0, workers=0)
+
+
+def test_small_calls_and_dask_start_no_threads(threads):
+    js.smooth(*wiggle(), lam=1.0, degree=1, workers=8)
+    cube = xr.DataArray(CUBE, dims=("time", "row", "column")).chunk()
+    lam = xr.DataArray(1 + np.arange(101.0), dims="column")
+    js.xarray.smooth(cube, "time", lam=lam, degree=1).compute(scheduler="synchronous")
+    assert threads == {threading.current_thread()}
+
+
+@pytest.mark.slow
+def test_a_whole_fit_in_parts_equals_one_under_jit():
+    def fit(y):
+        return js.fit(X, y, lam=9.0, axis=0, degree=1)
+
+    for parts, whole in zip(*map(jax.tree.leaves, (fit(CUBE), jax.jit(fit)(CUBE))), strict=True):
+        np.testing.assert_allclose(parts, whole, rtol=1e-9, atol=1e-13)
+
+
+@pytest.mark.parametrize(
+    ("calls", "most"),
+    [
+        ("js.smooth(x, y, lam=9.0, degree=1)", 2),
+        pytest.param(
+            "s = js.fit(x, y, lam=9.0, degree=1); s(x), s.std(x), s.integrate(0, x), js.gini(y)",
+            12,  # six programs, at two lengths
+            marks=pytest.mark.slow,
+        ),
+        pytest.param(
+            "csaps.csaps(x, y, x), dplr.caps(y), dplr.ads(y), dplr.detrend(y), dplr.gini_coef(y),"
+            "gcvspl.gcvspl(x, y, md=1, val=9.0), pspline.smooth_pspline(x, y, spar=9.0)",
+            20,
+            marks=pytest.mark.slow,
+        ),
+    ],
+    ids=["smooth", "a spline", "compat"],
+)
+def test_many_lengths_need_few_compilations(calls, most):
+    script = f"""{COUNTING}
+for n in np.linspace(50, 1500, 200).astype(int):
+    x = np.arange(float(n))
+    y = 2 + np.sin(x)
+    {calls}
+print(count("backend_compile"))
+"""
+    assert 1 <= int(run_python("-c", script)) <= most
+
+
+def test_the_persistent_cache_spares_a_second_run(tmp_path):
+    script = f"""{COUNTING}
+jax.config.update("jax_compilation_cache_dir", {str(tmp_path)!r})
+jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+js.smooth(np.arange(50.0), np.ones((20_000, 50)), lam=9.0, degree=1)
+print(count("cache_hits"), count("cache_misses"))
+"""
+    assert [run_python("-c", script).split() for _ in range(2)] == [["0", "1"], ["1", "0"]]
+
+
+def test_arrays_on_an_accelerator_stay_there_and_are_waited_for_once(monkeypatch):
+    x, y = jax.device_put(wiggle(30))
+    weights, lam, fetched = x + 1, jax.device_put(1e-3), []
+    expected, kind = js.smooth(x, y, weights=weights, lam=lam, degree=1), type(x)
+    monkeypatch.setattr(arrays, "is_host", lambda device: False)
+    monkeypatch.setattr(host, "call", None)
+    value = kind._value
+    monkeypatch.setattr(kind, "_value", property(lambda a: fetched.append(a) or value.fget(a)))
+    values = js.smooth(x, y, weights=weights, lam=lam, degree=1)
+    assert [array.shape for array in fetched] in ([], [()])  # NumPy may read the status in place
+    assert error(values, expected) < 1e-13
+    with pytest.raises(ValueError, match="weights must be finite and not negative"):
+        js.smooth(x, y, weights=-weights, lam=lam, degree=1)
+
+
+@pytest.mark.slow
+def test_batches_of_many_shapes_and_all_the_ways_to_choose_lam_share_programs(monkeypatch):
+    programs, call = set(), host.call
+
+    def recording(function, *arguments):
+        if hasattr(function, "lower"):  # it is run, not lowered
+            programs.add(
+                (function.__name__, str(jax.tree.map(np.shape, arguments[-1])), arguments[:-1])
+            )
+        return call(function, *arguments)
+
+    monkeypatch.setattr(host, "call", recording)
+    x, y = wiggle()
+    for shape in ((5,), (2, 3), (3, 1, 2), (8,)):
+        assert js.smooth(x, np.tile(y, (*shape, 1)), lam=1.0).shape == (*shape, 100)
+    for way in ({}, {"df": 6}, {"period": 0.3}, {"lam": 1.0}):
+        js.fit(x, y, **way)
+    assert sorted(name for name, *_ in programs) == ["fit", *["settle"] * 3, "smooth"]
+
+
+def test_no_call_depends_on_how_many_came_before():
+    x, y = wiggle()
+    with jax.debug_nans(True):
+        fits = [js.fit(x, np.where(x == 0, np.nan, y), lam=1.0).residuals for _ in range(70)]
+    np.testing.assert_array_equal(fits[-1], fits[0])
+
+
+@pytest.mark.slow
+def test_a_large_call_with_jit_disabled_or_after_the_main_thread_has_ended():
+    script = """
+import threading, jax, numpy as np, jaxspline as js
+def call():
+    print(js.smooth(np.arange(40.0), np.ones((14_000, 40)), lam=9.0, degree=1).mean().round(3))
+with jax.disable_jit():
+    call()
+threading.Thread(target=lambda: (threading.main_thread().join(), call())).start()
+"""
+    assert run_python("-c", script).split() == ["1.0", "1.0"]
+
+
+def test_device_arrays_under_a_transfer_guard():
+    x, y = jax.device_put(wiggle())
+    expected = js.fit(x, y, lam=1.0)(x)
+    with jax.transfer_guard("disallow"):
+        spline = js.fit(x, y, lam=1.0)
+        found = spline(x), spline.fitted, js.smooth(x, y, lam=1.0), spline.p, js.gini(x)
+    assert max(error(values, expected) for values in found[:3]) < 1e-13
+
+
+def test_the_leaves_of_a_small_spline_are_jax_arrays_wherever_they_are_first_asked_for():
+    spline = js.fit(*wiggle(), lam=1.0)
+    with jax.enable_x64(False):
+        jax.eval_shape(lambda: spline.df)
+    leaves = jax.tree.leaves(spline)
+    assert all(isinstance(a, jax.Array) and not isinstance(a, jax.core.Tracer) for a in leaves)
+    assert spline.df.dtype == np.float64
+
+
+@pytest.mark.slow
+def test_the_programs_of_old_optimisers_are_let_go():
+    data, programs = Data(Design(np.arange(9.0)), np.ones(9), None), []
+    for _ in range(8):
+        model = Model(1, selection=Selection(search=optax.sgd(0.1)))
+        programs.append(weakref.ref(_pipeline.settling(model).trace(model, data).jaxpr))
+    gc.collect()
+    assert [program() is not None for program in programs[:4]] == [False] * 4

@@ -1,0 +1,130 @@
+"""Awkward tables, and `reduce`. x64 is off."""
+
+import decimal
+
+import jax
+import numpy as np
+import pandas as pd
+import polars
+import pytest
+
+import jaxspline as js
+from tests.support import error, wiggle
+
+pytestmark = pytest.mark.slow
+
+K, Y = np.arange(30), wiggle(30)[1]
+DAYS, LINEAR = pd.date_range("2024-01-01", periods=30), {"degree": 1, "lam": 2.0}
+
+
+@pytest.fixture(autouse=True)
+def _float32():
+    with jax.enable_x64(False):
+        yield
+
+
+@pytest.fixture
+def expected():
+    return js.smooth(K, Y, **LINEAR)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_group_does_not_depend_on_the_order_of_rows_the_other_groups_or_the_origins(
+    seed, expected
+):
+    rng = np.random.default_rng(seed)
+    start, level = int(rng.integers(2**62)), rng.normal() * 1e8
+    sizes = {"own": 30, "longer": int(rng.integers(31, 60)), "shorter": int(rng.integers(17, 30))}
+    table = pd.DataFrame({"who": np.repeat([*sizes], [*sizes.values()])})
+    others = len(table) - 30
+    table["x"] = pd.array([*(start + K), *rng.permutation(others - 1), None], "Int64")
+    table["y"] = np.r_[level + Y, rng.normal(size=others)]
+    smoothed = js.pandas.smooth(table.sample(frac=1, random_state=seed), "x", "who", **LINEAR)
+    assert error(smoothed.y.sort_index()[:30] - level, expected) < 1e-5
+
+
+@pytest.mark.parametrize("container", [lambda x: pd.array(x, "Int64"), polars.Series, list])
+def test_a_null_does_not_round_integer_time_stamps(container, expected):
+    x = container([*(1_700_000_000_000_000_000 + k for k in range(30)), None])
+    assert error(js.smooth(x, np.r_[Y, 0], **LINEAR)[:30], expected) < 1e-5
+
+
+def test_which_columns_are_smoothed(expected):
+    table = pd.DataFrame({"x": K, "id": 20240017, "run": K % 7, "y": Y, "note": "kept"})
+    table["exact"], table["boxed"] = [*map(decimal.Decimal, Y)], Y.astype(object)
+    smoothed = js.pandas.smooth(table, "x", **LINEAR)
+    assert (smoothed.id == 20240017).all() and (smoothed.note == "kept").all()
+    assert max(error(smoothed[name], expected) for name in ("y", "exact", "boxed")) < 1e-5
+    chosen = js.pandas.smooth(table, "x", columns="y", **LINEAR)
+    pd.testing.assert_frame_equal(chosen.drop(columns="y"), table.drop(columns="y"))
+    assert error(chosen.y, expected) < 1e-5
+    with pytest.warns(RuntimeWarning, match="column 'boxed' mixes numbers"):
+        js.pandas.smooth(table.assign(boxed=["n/a", *Y[1:]]), "x", **LINEAR)
+    for name, fault in (("x", "serves as x"), ("z", "is not in the table")):
+        with pytest.raises(ValueError, match=fault):
+            js.pandas.smooth(table, "x", columns=[name])
+
+
+def test_columns_of_several_levels_and_a_fill_value_for_the_table(expected):
+    table = pd.DataFrame({("x", ""): K**2 / 9, ("y", "mean"): Y})
+    smoothed = js.pandas.smooth(table, "x", **LINEAR)
+    assert smoothed["x"].equals(table["x"]) and error(smoothed["y", "mean"], Y) > 0.01
+    table = pd.DataFrame({"x": K, "y": Y + 9, "w": 1.0})
+    table.attrs["nodata"] = 1
+    for values in (
+        js.pandas.smooth(table, "x", weights="w", **LINEAR).y,
+        js.smooth(table.x, table.y, **LINEAR),
+    ):
+        assert error(values - 9, expected) < 1e-5
+    table.loc[4, "y"] = 1
+    assert js.pandas.smooth(table, "x", weights="w", **LINEAR).y[4] > 9
+
+
+def test_offsets_keys_and_points_in_other_forms():
+    series = pd.Series(Y, DAYS)
+    expected = js.pandas.smooth(series, period="14D")
+    for period in (pd.DateOffset(days=14), 2 * pd.DateOffset(weeks=1), pd.offsets.Week(2)):
+        assert js.pandas.smooth(series, period=period).equals(expected)
+    for period in (pd.offsets.WeekOfMonth(2), pd.DateOffset(months=1), pd.offsets.BDay(9)):
+        with pytest.raises(ValueError, match="fixed length"):
+            js.pandas.smooth(series, period=period)
+    zoned = series.tz_localize("Asia/Tokyo")
+    found = js.pandas.smooth(zoned, at=["2024-01-03", "2024-01-09"], **LINEAR)
+    assert found.index.equals(zoned.index[[2, 8]]) and error(found, Y[[2, 8]]) < 1e-3
+    table = pd.DataFrame({"x": K, "who": K % 2, "y": Y})
+    by_name, by_values = (js.pandas.smooth(table, "x", by, **LINEAR) for by in ("who", table.who))
+    pd.testing.assert_frame_equal(by_values, by_name)
+    with pytest.raises(TypeError, match=r"polars\.DataFrame.*to_pandas"):
+        js.pandas.smooth(polars.DataFrame({"y": Y}))
+
+
+def test_the_zone_of_arrow_times_is_seen():
+    times = pd.Series(DAYS.tz_localize("Asia/Tokyo")).astype(
+        "timestamp[us, tz=Asia/Tokyo][pyarrow]"
+    )
+    spline = js.fit(times, Y, **LINEAR)
+    assert error(spline(DAYS.tz_localize("Asia/Tokyo")), spline.fitted) < 1e-6
+    with pytest.warns(RuntimeWarning, match="Asia/Tokyo"):
+        spline(DAYS)
+
+
+def test_reduce_gives_a_row_for_each_group_in_the_unit_and_the_zone_of_x():
+    times = pd.date_range("2024-01-01", periods=30, freq="h", tz="Asia/Tokyo")
+    wells = {"a": -abs(K - 9.0), "b": -2 * abs(K[:20] - 12.0)}
+    table = pd.concat(
+        pd.DataFrame({"well": k, "t": times[: len(y)], "od": y}) for k, y in wells.items()
+    )
+
+    def read(spline):
+        return {"peak": spline.argmax(), "rate": spline(times[3], nu=1)}
+
+    options = {"x": "t", "by": "well", "time_unit": "h", "degree": 1, "lam": 1e-4}
+    found = js.pandas.reduce(table, read, **options)
+    assert found.peak.to_dict() == {"a": times[9], "b": times[12]}
+    np.testing.assert_allclose(found.rate, [1, 2], rtol=1e-4)
+    assert js.pandas.reduce(table, lambda spline: spline.df, **options).round().to_dict() == {
+        "a": 30,
+        "b": 20,
+    }
+    with pytest.raises(ValueError, match="one value for each series"):
+        js.pandas.reduce(table, lambda spline: spline.fitted, **options)
