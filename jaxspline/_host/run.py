@@ -64,8 +64,19 @@ def in_two_stages(first: Call, then: Callable[[Any], Call], key: Any, workers: i
         if is_new and not is_traced(jax.device_put(0)):  # or they become part of a caller's program
             is_new.clear()
             _compile_side_by_side(first, first.padding, then)
+    if first.padding is not None and not first.padding.batch and first.data.loss is None:
+        return _without_waiting(first, then)
     found = first(workers)
     return found, then(found)(workers)
+
+
+def _without_waiting(first: Call, then: Callable[[Any], Call]) -> Any:
+    """A lone lam has no padding to lose, so its solve can be queued while the search runs."""
+    found = call(first.function, *first.static, first.data)
+    second = then(found._replace(log_lam=np.zeros((), found.log_lam.dtype)))
+    second.data = found.applied_to(second.data)
+    result = second()
+    return to_host(found), result
 
 
 def _compile_side_by_side(first: Call, padding: Padding, then: Callable[[Any], Call]) -> None:

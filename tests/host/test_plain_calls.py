@@ -151,6 +151,17 @@ def test_batches_of_many_shapes_and_all_the_ways_to_choose_lam_share_programs(mo
     assert sorted(name for name, *_ in programs) == ["fit", *["settle"] * 3, "smooth"]
 
 
+@pytest.mark.slow
+def test_a_lam_that_stays_on_the_device_needs_no_solve_of_its_own():
+    script = f"""{COUNTING}
+x = np.arange(50.0)
+for way in (dict(), dict(lam=9.0), dict(df=5), dict()):
+    js.smooth(x, np.sin(x), degree=1, **way)
+    print(count("backend_compile"))
+"""
+    assert run_python("-c", script).split() == ["2", "2", "3", "3"]
+
+
 def test_no_call_depends_on_how_many_came_before():
     x, y = wiggle()
     with jax.debug_nans(True):
