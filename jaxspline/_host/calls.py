@@ -56,7 +56,8 @@ def smooth(
     if at is not None:
         points = frame.points(frame.units.same_kind(at, "at"), "at", data.y.shape[:-1])
         data = data._replace(at=points.local)
-    _, values, status = _run(_pipeline.smooth, problem._replace(data=data), given, output)
+    problem = problem._replace(data=data)
+    _, values, status = _run(_pipeline.smooth, problem, given, output)
     report(status, problem, checks, returned=False, partial=partial)
     values = arrays.move_axis(values, -1, frame.axis) if at is None else points.shaped(values)
     return arrays.to_device(values)

@@ -43,14 +43,15 @@ def report(
         need += " to which the loss leaves a weight"
     if codes.ndim == 0 and codes == Status.TOO_FEW_POINTS and not partial:
         raise ValueError(f"too few points: {need}, with finite x and y and a positive weight")
-    outcomes = {Status.TOO_FEW_POINTS: f"have too few points ({need}) and are NaN"}
+    blank = "NaN" if data.fill_value is None else "set to fill_value"
+    outcomes = {Status.TOO_FEW_POINTS: f"have too few points ({need}) and are {blank}"}
     if data.y.shape[-1] == 1:
         outcomes[Status.TOO_FEW_POINTS] += "; each has length 1, so check `axis`"
     if invalid.any():
         cause, is_personal = _cause(tuple(np.argwhere(invalid)[0]), problem)
         if not is_personal or (np.isin(codes, _NO_CURVE).all() and not partial):
             raise ValueError(cause)
-        outcomes[Status.INVALID_INPUT] = f"are NaN; in the first, {cause}"
+        outcomes[Status.INVALID_INPUT] = f"are {blank}; in the first, {cause}"
     outcomes[Status.BREAKDOWN] = "have over a third of their points rejected, and are unsound"
     if has_period:
         outcomes[Status.AT_BOUND] = (
@@ -61,7 +62,9 @@ def report(
         if model.slope or model.curvature or data.bounds:
             search = f"a search for their shape, or {search},"
         outcomes[Status.NOT_CONVERGED] = f"have {search} that did not converge"
-        outcomes[Status.IMPRECISE] = f"are beyond the range of {data.y.dtype}: unreliable, or NaN"
+        outcomes[Status.IMPRECISE] = (
+            f"are beyond the range of {data.y.dtype}: unreliable, or {blank}"
+        )
     counts = {outcome: np.count_nonzero(codes == code) for code, outcome in outcomes.items()}
     notes = [f"{count} of {codes.size} series {what}" for what, count in counts.items() if count]
     if notes:

@@ -208,3 +208,10 @@ def test_the_programs_of_old_optimisers_are_let_go():
         programs.append(weakref.ref(_pipeline.settling(model).trace(model, data).jaxpr))
     gc.collect()
     assert [program() is not None for program in programs[:4]] == [False] * 4
+
+
+def test_a_warning_says_what_stands_in_place_of_a_failed_series():
+    x, y = wiggle()
+    with pytest.warns(RuntimeWarning, match="too few points .* and are set to fill_value"):
+        values = js.smooth(x, y * np.nan, lam=1.0, degree=1, fill_value=7)
+    np.testing.assert_array_equal(values, 7)
