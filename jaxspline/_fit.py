@@ -8,7 +8,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxspline._host import calls
-from jaxspline._inputs.arguments import Arguments
+from jaxspline._inputs.arguments import OUTPUT, Arguments
 from jaxspline._inputs.pins import Pin
 from jaxspline._piecewise import Extrapolation
 from jaxspline._robust.losses import Loss
@@ -153,9 +153,7 @@ def smooth(
     [1.0, 3.0, 5.0, 7.0]
     """
     given = dict(locals())
-    output = {
-        name: given.pop(name) for name in ("nu", "at", "extrapolate", "max_gap", "fill_value")
-    }
+    output = {name: given.pop(name) for name in OUTPUT}
     return calls.smooth(Arguments(**given), **output)
 
 

@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 from jaxspline import _stored
 from jaxspline._host import calls
 from jaxspline._inputs import arrays, coordinates
-from jaxspline._inputs.arguments import Arguments
+from jaxspline._inputs.arguments import OUTPUT, Arguments
 from jaxspline._inputs.extras import require
 from jaxspline._inputs.options import read_order, whole_number
 from jaxspline._inputs.units import Units
@@ -27,8 +27,7 @@ from jaxspline._series.period import log_lam_on_grid
 
 __all__ = ["SplineSmoother"]  # and NNXSplineSmoother, which a star import must not ask for
 
-_OUTPUT = ("nu", "at", "extrapolate", "max_gap", "fill_value")
-_OPTIONS = (*_OUTPUT, "x", "loss", "cycle", "pins", "method", "shape", "bounds")
+_OPTIONS = (*OUTPUT, "x", "loss", "cycle", "pins", "method", "shape", "bounds")
 
 
 class _Options:
@@ -157,7 +156,7 @@ class SplineSmoother:
                 if own_x is None
                 else own_x
             )
-        output = {name: options.pop(name) for name in _OUTPUT if name in options}
+        output = {name: options.pop(name) for name in OUTPUT if name in options}
         if self.log_roughness is not None:
             options["roughness"] = jnp.exp(
                 self.log_roughness.astype(arrays.working_dtype(self.log_roughness))

@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+OUTPUT = ("nu", "at", "extrapolate", "max_gap", "fill_value")  # what `smooth` takes beyond `fit`
+
 
 class Arguments(NamedTuple):
     """Those of `fit`, as the caller gave them."""

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from jaxspline._inputs import arrays
+from jaxspline._inputs.arguments import OUTPUT
 from jaxspline._inputs.extras import require
 from jaxspline._inputs.pins import Pin
 from jaxspline._inputs.units import Units
-from jaxspline._labelled.jobs import OUTPUT
 from jaxspline._robust.losses import Loss
 
 ALONG_SITES = ("weights", "roughness", "at")

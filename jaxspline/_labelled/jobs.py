@@ -11,14 +11,13 @@ import jax
 import numpy as np
 
 from jaxspline._host import calls
-from jaxspline._inputs.arguments import Arguments
+from jaxspline._inputs.arguments import OUTPUT, Arguments
 from jaxspline._inputs.data import nearest_to_zero
 from jaxspline._inputs.units import Units
 from jaxspline._spline import Spline
 
 CURVES = ("fitted", "std")
 STATISTICS = ("lam", "df", "noise_variance", "status")
-OUTPUT = ("nu", "at", "extrapolate", "max_gap", "fill_value")
 
 
 class Batch(NamedTuple):
