@@ -14,7 +14,7 @@ X, Y, W = awkward()
 T = np.random.default_rng(0).permutation(np.r_[np.linspace(-3, 35, 20), X[:3], X[0] + 1e-9, 900])
 
 
-@pytest.mark.parametrize("degree", [3, *map(slow, (1, 5))])
+@pytest.mark.parametrize("degree", [3, *map(slow, (1, 5, 7))])
 def test_values_at_new_points_equal_dense_algebra(degree):
     for lam in (1e-9, 2.0, 1e9):
         truth = Dense(X, Y, lam, W, degree)
@@ -82,7 +82,7 @@ def test_gradients_at_new_points():
 
 
 @pytest.mark.parametrize(
-    ("degree", "nu"), [(3, 0), *(slow(*case) for case in [(1, 0), (3, 1), (5, 2)])]
+    ("degree", "nu"), [(3, 0), *(slow(*case) for case in [(1, 0), (3, 1), (5, 2), (7, 2)])]
 )
 def test_covariances_equal_the_dense_posterior(degree, nu):
     t = T[T < 99]
@@ -93,7 +93,7 @@ def test_covariances_equal_the_dense_posterior(degree, nu):
 
 @pytest.mark.parametrize(
     ("degree", "nu"),
-    [(3, 0), *(slow(*case) for case in [(1, 0), (1, 1), (3, 1), (3, 3), (5, 1)])],
+    [(3, 0), *(slow(*case) for case in [(1, 0), (1, 1), (3, 1), (3, 3), (5, 1), (7, 0)])],
 )
 def test_roots_and_peaks_agree_with_scipy(degree, nu):
     rng = np.random.default_rng(degree)

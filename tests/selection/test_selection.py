@@ -40,7 +40,7 @@ def asking(criterion, noise_variance=0.045):
     [
         ("gcv", 3),
         *(slow(name, 3) for name in ("reml", "cv", "mse")),
-        *(slow(*case) for case in [("gcv", 1), ("reml", 5)]),
+        *(slow(*case) for case in [("gcv", 1), ("reml", 5), ("cv", 7)]),
     ],
 )
 def test_the_optimum_is_that_of_dense_algebra(criterion, degree):

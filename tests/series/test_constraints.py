@@ -30,6 +30,7 @@ def constraint(name, degree=3):
     [
         ("pins", 3),
         *(slow(*case) for case in [("cycle", 1), ("cycle", 3), ("both", 3), ("pins", 5)]),
+        *(slow(*case) for case in [("cycle", 5), ("pins", 7)]),
     ],
 )
 def test_everything_equals_dense_algebra(name, degree):
@@ -131,7 +132,7 @@ def test_each_series_has_its_own_pin_in_a_layer_and_by_df():
     np.testing.assert_allclose(js.fit(x, rows, df=0.5, degree=1, pins=pins).df, 0.5)
 
 
-@pytest.mark.parametrize("degree", [3, slow(5)])
+@pytest.mark.parametrize("degree", [3, slow(5), slow(7)])
 def test_the_blocked_score_equals_refitting(degree):
     order = np.argsort(X, kind="stable")
     x, y, w, rows = X[order], Y[order], W[order], np.arange(30)

@@ -13,7 +13,7 @@ from tests.support import awkward, error, slow, wiggle
         *((degree, "auto") for degree in (1, 3, 5)),
         slow(7, "auto"),
         *(slow(degree, "parallel") for degree in (1, 3, 7)),
-        slow(9, "sequential"),
+        *(slow(degree, "sequential") for degree in (9, 11)),
     ],
 )
 def test_everything_equals_dense_algebra(degree, method):
