@@ -1,6 +1,7 @@
 """Settings for the tests and the doctests: float64 unless a test asks otherwise, and strict JAX."""
 
 import os
+from collections.abc import Iterator
 
 import jax
 import pytest
@@ -9,6 +10,12 @@ os.environ["MPLBACKEND"] = "agg"
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 4)
+
+
+@pytest.fixture
+def without_x64() -> Iterator[None]:
+    with jax.enable_x64(False):
+        yield
 
 
 def pytest_collection_modifyitems(config: pytest.Config, items: list[pytest.Item]) -> None:

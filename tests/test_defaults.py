@@ -13,14 +13,10 @@ from jaxspline.compat import csaps, dplr, gcvspl, pspline
 from tests.oracle import Dense
 from tests.support import awkward, error, slow, wiggle
 
+pytestmark = pytest.mark.usefixtures("without_x64")
+
 X, Y, W = awkward()
 T = np.linspace(3, 29, 9)
-
-
-@pytest.fixture(autouse=True)
-def _float32():
-    with jax.enable_x64(False):
-        yield
 
 
 def assert_close(value, truth):

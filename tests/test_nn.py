@@ -11,6 +11,8 @@ from flax import nnx
 import jaxspline as js
 from jaxspline.nn import NNXSplineSmoother, SplineSmoother
 
+pytestmark = pytest.mark.usefixtures("without_x64")
+
 RNG = np.random.default_rng(0)
 X = np.arange(64, dtype=np.float32)
 CLEAN = np.float32(
@@ -19,12 +21,6 @@ CLEAN = np.float32(
 NOISY = np.float32(CLEAN + 0.3 * RNG.normal(size=CLEAN.shape))
 NOISY[RNG.random(NOISY.shape) < 0.1] = np.nan
 ADAM, STEPS = optax.adam(0.1), 250
-
-
-@pytest.fixture(autouse=True)
-def _float32():
-    with jax.enable_x64(False):
-        yield
 
 
 def loss(layer):

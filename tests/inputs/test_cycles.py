@@ -11,18 +11,12 @@ import pytest
 import jaxspline as js
 from tests.support import error
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("without_x64")]
 
 RNG, CYCLE = np.random.default_rng(0), 0.0543210987
 DATES = 2458000.5 + RNG.uniform(0, 3650, 100)
 LIGHT = np.sin(2 * np.pi * DATES / CYCLE) + RNG.normal(0, 0.1, 100)
 LINEAR = {"degree": 1, "lam": 0.01}
-
-
-@pytest.fixture(autouse=True)
-def _float32():
-    with jax.enable_x64(False):
-        yield
 
 
 def test_a_light_curve_equals_the_one_on_its_phases():

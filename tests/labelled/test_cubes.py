@@ -1,7 +1,6 @@
 """Awkward cubes, `x`, and `reduce`. x64 is off."""
 
 import dask
-import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,17 +9,11 @@ import xarray as xr
 import jaxspline as js
 from tests.support import error
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("without_x64")]
 
 RNG, LINEAR = np.random.default_rng(0), {"degree": 1, "lam": 2.0}
 DATES = pd.date_range("2024-01-01", periods=20, name="time")
 PRESSURE, VALUES = np.cumsum(RNG.uniform(1, 3, (6, 20)), axis=1), RNG.normal(size=(6, 20))
-
-
-@pytest.fixture(autouse=True)
-def _float32():
-    with jax.enable_x64(False):
-        yield
 
 
 def never(*_, **__):

@@ -2,7 +2,6 @@
 
 import decimal
 
-import jax
 import numpy as np
 import pandas as pd
 import polars
@@ -11,16 +10,10 @@ import pytest
 import jaxspline as js
 from tests.support import error, wiggle
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("without_x64")]
 
 K, Y = np.arange(30), wiggle(30)[1]
 DAYS, LINEAR = pd.date_range("2024-01-01", periods=30), {"degree": 1, "lam": 2.0}
-
-
-@pytest.fixture(autouse=True)
-def _float32():
-    with jax.enable_x64(False):
-        yield
 
 
 @pytest.fixture

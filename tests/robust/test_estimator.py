@@ -1,22 +1,15 @@
 """The estimator with its own scale, by simulation, in JAX's default float32."""
 
-import jax
 import numpy as np
 import pytest
 
 import jaxspline as js
 from tests.support import error
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("without_x64")]
 
 X, SHAPE = np.arange(192.0), (64, 192)
 WAVE, RNG = np.sin(X / 21), np.random.default_rng(0)
-
-
-@pytest.fixture(autouse=True)
-def _float32():
-    with jax.enable_x64(False):
-        yield
 
 
 def hill(centre, width):
