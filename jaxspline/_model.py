@@ -82,6 +82,8 @@ class Design(NamedTuple):
     gamma: Any = None
     inflation: Any = None  # of the noise variance, after a robust loss
     blur: Any = None  # how far x may have been rounded before it was folded on the host
+    remainder: Any = None  # what narrowing took off each x, if that would change the steps
+    bounds: Any = None  # only in a `Spline`, whose bands stay within them; less the level
 
     def at_lam(self, log_lam: Any) -> "Design":
         return self._replace(
@@ -99,6 +101,7 @@ KEPT_IN_A_SPLINE = (
     "gamma",
     "inflation",
     "blur",
+    "bounds",
 )
 
 
@@ -112,6 +115,7 @@ class Data(NamedTuple):
     fill_value: Any = None
     bounds: Any = None  # less the level
     asked: Any = None  # the key of some draws, or the level of a band
+    at_remainder: Any = None  # what narrowing took off each of `at`, if the design has a remainder
 
 
 class Square(NamedTuple):

@@ -92,7 +92,8 @@ def smooth(model: Model, output: Output, data: Data) -> tuple[Array, Array]:
         new_points = None if data.at is None else data.at.shape[-1]
         kernel = partial(kernels.values_at_sites, output, new_points)
         task = Task(Work.DIAGNOSE if output.nu else Work.SOLVE, model)
-        values, status = per_series(kernel, task, place(design, data.at), *operands)
+        placed = place(design, data.at, data.at_remainder)
+        values, status = per_series(kernel, task, placed, *operands)
     else:
         kernel, task = partial(kernels.values_on_curve, output), Task(Work.DIAGNOSE, model)
         values, status = per_series(kernel, task, place(design), *operands, t)

@@ -182,7 +182,8 @@ class Spline(Deferred):
     ) -> tuple[Array, Array]:
         """The lower and the upper edge of a band around derivative `nu`, each shaped like f(t).
 
-        Each kind allows for the noise variance being an estimate, and takes lam as known.
+        Each kind allows for the noise variance being an estimate, and takes lam as known. A band
+        for f is cut off at the fit's `bounds`; one for predictions only at those that no y crosses.
 
         Args:
             t: As for a call.
@@ -200,7 +201,25 @@ class Spline(Deferred):
         points = self._curve._points(t)
         half = self._uncertainty(uncertainty.half_width, points, nu, kind, asked=level)
         centre = self._curve._at(points, nu)
-        return arrays.to_device((points.shaped(centre - half), points.shaped(centre + half)))
+        edges = centre - half, centre + half
+        if self._design.bounds is not None and not nu:
+            edges = tuple(self._within_bounds(edge, kind) for edge in edges)
+        return arrays.to_device(tuple(points.shaped(edge) for edge in edges))
+
+    def _within_bounds(self, edge: AnyArray, kind: Band) -> AnyArray:
+        """A bound that some observation crosses is one on the curve alone, not on predictions."""
+        held = self._design.bounds, self._level, self._y
+        (lower, upper), level, y = jax.tree.map(arrays.on_host, held)
+        xp = namespace(edge, y)
+        for sign, bound in ((-1, lower), (1, upper)):
+            if bound is None:
+                continue
+            limit = (level + bound)[..., None]
+            is_beyond = sign * edge > sign * limit
+            if kind == "prediction":
+                is_beyond &= ~xp.any(sign * y > sign * bound[..., None], axis=-1, keepdims=True)
+            edge = xp.where(is_beyond, limit, edge)
+        return edge
 
     @on_own_arrays
     def sample(self, key: Array, t: ArrayLike, shape: Any = (), nu: int = 0) -> Array:
@@ -294,9 +313,8 @@ class Spline(Deferred):
                 f"at degree {self.degree} only derivatives below {order} have a "
                 f"finite standard error, not nu={nu}; fit a higher degree"
             )
-        given = Data(
-            self._design._replace(log_lam=self.log_lam), self._y, None, at=points.local, asked=asked
-        )
+        design = self._design._replace(log_lam=self.log_lam, bounds=None)
+        given = Data(design, self._y, None, at=points.local, asked=asked)
         data = jax.tree.map(arrays.on_host, given)
         data = data._replace(design=data.design._replace(x=arrays.shared_once(data.design.x)))
         return Call(

@@ -38,6 +38,7 @@ def roots(
         derivatives=(segments.derivatives[0] - value, *segments.derivatives[1:])
     )
     steps, heights, counts = _turning_points(segments)
+    heights = _joined_at_knots(segments, steps, heights, pieces.unit)
     signs = jnp.where(abs(heights) <= rounding_of(pieces, nu), 0, jnp.sign(heights))
     if max_gap is not None:  # no change of sign is seen across a sign that is unknown
         hidden, edges = _long_gaps(plan, pieces, max_gap, 1, start, end, len(steps))
@@ -173,6 +174,21 @@ def _turning_points(segments: _Segments) -> tuple[Array, Array, Array]:
         taylor(derivatives, steps).ravel(),
         jnp.broadcast_to(high > low, steps.shape).ravel(),
     )
+
+
+def _joined_at_knots(segments: _Segments, steps: Array, heights: Array, unit: Array) -> Array:
+    """End each segment at the height where the next starts, if only rounding parts the two.
+
+    The knots of a long recording are rounded. A root beside one would otherwise be found thrice.
+    """
+    knots, derivatives, low, high = lax.stop_gradient(segments)
+    heights = heights.reshape(len(knots), -1)
+    blur = 2 * jnp.finfo(knots.dtype).eps * abs(knots) / lax.stop_gradient(unit)
+    end, following = heights[:, -1], jnp.roll(heights[:, 0], -1)
+    meets = abs(end - following) <= blur * abs(taylor(derivatives[1:], high))
+    is_end = meets[:, None] & (steps.reshape(heights.shape) >= (high - blur)[:, None])
+    is_end &= steps.reshape(heights.shape) > low[:, None]
+    return jnp.where(is_end, following[:, None], heights).ravel()
 
 
 def _crossing(derivatives: tuple[Array, ...], low: Array, high: Array, digits: float) -> Array:

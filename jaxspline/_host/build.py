@@ -29,8 +29,10 @@ def build_spline(problem: Problem, settled: Settled | None, fit: Fit, status: An
         return np.array(array if array.shape == shape else np.broadcast_to(array, shape))
 
     design = Design(**{name: getattr(data.design, name) for name in KEPT_IN_A_SPLINE})
+    design = design._replace(bounds=data.bounds)
     evaluations = np.zeros((1,) * len(batch), np.int32) if settled is None else settled.evaluations
-    given = problem.frame, design, data.y, data.level, evaluations
+    y = data.y if fit.shifted_y is None else fit.shifted_y
+    given = problem.frame, design, y, data.level, evaluations
     frame, design, y, level, evaluations = jax.tree.map(for_each, given)
     lam = fit.lam
     if problem.lam is not None:  # as it was stated, not by way of its logarithm

@@ -54,8 +54,11 @@ def smooth(
                 frame.units.advise(max_gap, "max_gap")
             data = data._replace(max_gap=problem.each(max_gap, "max_gap", frame.units.length))
     if at is not None:
-        points = frame.points(frame.units.same_kind(at, "at"), "at", data.y.shape[:-1])
-        data = data._replace(at=points.local)
+        at = frame.units.points(frame.units.same_kind(at, "at"), "at")
+        points = frame.laid_out(at, "at", data.y.shape[:-1])
+        data = data._replace(at=frame.localised(points.local))
+        if data.design.remainder is not None:
+            data = data._replace(at_remainder=frame.remainder(points.local))
     problem = problem._replace(data=data)
     _, values, status = _run(_pipeline.smooth, problem, given, output)
     report(status, problem, checks, returned=False, partial=partial)

@@ -18,8 +18,9 @@ from jaxspline._model import Square
 
 # By the name of a field that runs along the sites; None repeats its last value. y stays complete,
 # so that the series can still share a factor.
-_FILLS = {"x": np.nan, "y": 0, "weights": 0, "roughness": 1}
+_FILLS = {"x": np.nan, "y": 0, "weights": 0, "roughness": 1, "remainder": 0}
 _FILLS |= {"knots": None, "derivatives": 0, "observed": False}  # type: ignore[dict-item]
+_FILLS_OF_POINTS = {"at": np.nan, "at_remainder": 0}  # the same for new points
 
 
 class Padding(NamedTuple):
@@ -50,10 +51,10 @@ class Padding(NamedTuple):
     def _padded(self, name: str, array: np.ndarray) -> np.ndarray:
         if self.batch:
             array = self._flattened(array)
-        extra = self.points if name == "at" else self.sites if name in _FILLS else 0
+        extra = self.points if name in _FILLS_OF_POINTS else self.sites if name in _FILLS else 0
         if not extra:
             return array
-        fill = _FILLS.get(name, np.nan)
+        fill = (_FILLS | _FILLS_OF_POINTS)[name]
         padded = np.empty((*array.shape[:-1], array.shape[-1] + extra), array.dtype)
         padded[..., :-extra] = array
         padded[..., -extra:] = array[..., -1:] if fill is None else fill

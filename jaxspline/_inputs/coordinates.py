@@ -11,6 +11,9 @@ from jaxspline._inputs.arrays import AnyArray, is_temporal, namespace
 
 Parts = tuple[AnyArray, ...]
 
+# Moving a site by this share of a step changes a smooth y about as much as rounding y does.
+_HARMLESS_SHIFT = 3e-5
+
 
 def localise(x: AnyArray, dtype: np.dtype, eligible: AnyArray = True) -> tuple[AnyArray, Parts]:
     """x from its origin, and that origin: the eligible site nearest 0, or 0 if x fits the type."""
@@ -26,8 +29,8 @@ def localise(x: AnyArray, dtype: np.dtype, eligible: AnyArray = True) -> tuple[A
 
 def earliest(x: np.ndarray, dtype: np.dtype) -> Parts:
     """The least x of each series, as an origin."""
-    elapsed = localise(x, np.dtype(float))[0]
-    first = np.where(np.isnan(elapsed), np.inf, elapsed).argmin(axis=-1, keepdims=True)
+    local = localise(x, np.dtype(float))[0]
+    first = np.where(np.isnan(local), np.inf, local).argmin(axis=-1, keepdims=True)
     return tuple(
         np.nan_to_num(np.take_along_axis(part, first, -1)[..., 0]) for part in in_three(x, dtype)
     )
@@ -47,14 +50,51 @@ def in_three(values: np.ndarray, dtype: np.dtype) -> Parts:
     return first, *(rest or [np.zeros_like(first)] * 2)
 
 
-def is_blurred(x: AnyArray, local: AnyArray) -> bool:
-    """Whether narrowing x to `local` has changed over a tenth of its gaps by a twentieth."""
-    if not isinstance(x, np.ndarray) or local.dtype != np.float32 or x.dtype == np.float32:
-        return False
-    exact = localise(x, np.dtype(float))[0]
-    gaps = [np.diff(np.sort(np.where(np.isnan(local), np.nan, a))) for a in (exact, local)]
-    changed = (abs(gaps[1] - gaps[0]) > gaps[0] / 20).sum(axis=-1)
-    return bool(np.any(10 * changed > (gaps[0] > 0).sum(axis=-1)))
+def is_narrowed(x: AnyArray, local: AnyArray) -> bool:
+    """Whether x is on the host, with digits that `local` has no room for."""
+    return isinstance(x, np.ndarray) and local.dtype == np.float32 and x.dtype != np.float32
+
+
+def elapsed(x: np.ndarray, origin: Sequence[np.ndarray]) -> np.ndarray:
+    """x from the origin, in float64."""
+    start = [np.asarray(part, float) for part in origin]
+    return difference(split(x, np.dtype(float)), start)
+
+
+class Rounding:
+    """What narrowing did to some sites, which have the shape (*batch, n)."""
+
+    def __init__(self, exact: np.ndarray, narrowed: np.ndarray) -> None:
+        exact = np.where(np.isnan(narrowed), np.nan, exact)
+        self.remainder = remainder(exact, narrowed)
+        self.steps = np.diff(np.sort(exact))
+        self.narrowed_steps = np.diff(np.sort(narrowed))
+
+    def blurs_steps(self) -> bool:
+        """Whether over a tenth of the steps of some series have changed by a twentieth."""
+        return self._exceeds(0.1, abs(self.narrowed_steps - self.steps) > self.steps / 20)
+
+    def costs_accuracy(self) -> bool:
+        """Whether the sites of some series have moved too far beside its median step."""
+        farthest = abs(self.remainder).max(axis=-1, keepdims=True)
+        return self._exceeds(0.5, _HARMLESS_SHIFT * self.steps < farthest)
+
+    def merges_sites(self) -> bool:
+        """Whether a step has vanished that is not among the shortest tenth of its series."""
+        vanished = self.narrowed_steps == 0
+        longest = self.steps.max(axis=-1, keepdims=True, where=vanished, initial=0)
+        return self._exceeds(0.1, self.steps <= longest)
+
+    def _exceeds(self, share: float, marked: np.ndarray) -> bool:
+        is_step = self.steps > 0
+        return bool(np.any((marked & is_step).sum(axis=-1) > share * is_step.sum(axis=-1)))
+
+
+def remainder(exact: np.ndarray, narrowed: np.ndarray) -> np.ndarray:
+    """What narrowing took off each value, or 0 where that is not finite."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        lost = (exact - narrowed).astype(narrowed.dtype)
+    return np.where(np.isfinite(lost), lost, 0)
 
 
 def difference(parts: Sequence[AnyArray], origin: Sequence[AnyArray]) -> AnyArray:

@@ -75,11 +75,9 @@ def read_data(given: Arguments) -> tuple[Data, Frame, Each]:
         frame = Frame(coordinates.earliest(x, dtype), axis, units, parts)
         design = design._replace(x=frame.localised(x), blur=_blur(x, cycle, units).astype(dtype))
     else:
-        x, origin = _localised(x, y, weights, dtype)
-        design, frame = (
-            design._replace(x=x if units.scale == 1 else x / units.scale),
-            Frame(origin, axis, units),
-        )
+        local, origin, remainder = _localised(x, y, weights, dtype, units.scale)
+        design = design._replace(x=local, remainder=remainder if cycle is None else None)
+        frame = Frame(origin, axis, units)
     return Data(design, *_levelled(design.x, y, weights, dtype)), frame, each
 
 
@@ -147,24 +145,41 @@ def _checked_weights(
     return along_sites(weights, "weights", shape, axis, shape[axis], of)
 
 
-def _localised(x: AnyArray, y: AnyArray, weights: AnyArray, dtype: np.dtype) -> Any:
-    """x from its origin, and that origin: an observed site, if that saves digits."""
-    local, origin = coordinates.localise(x, dtype)
-    if not coordinates.is_blurred(x, local):
-        return local, origin
-    observed = np.ones(x.shape, bool)
-    if isinstance(y, np.ndarray):
-        seen = ~np.isnan(y) & (weights > 0 if isinstance(weights, np.ndarray) else True)
-        observed = seen.any(
-            tuple(k for k, size in enumerate(x.shape[:-1]) if size == 1), keepdims=True
-        )
-    local, origin = coordinates.localise(x, dtype, observed)
-    if coordinates.is_blurred(x, np.where(observed, local, np.nan)):
-        warn(
-            f"x spans too wide a range for {dtype} to keep its gaps, so close sites move or merge; "
-            "enable x64 with jax.enable_x64, and give y in float64"
-        )
-    return local, origin
+def _localised(
+    x: AnyArray, y: AnyArray, weights: AnyArray, dtype: np.dtype, unit: float
+) -> tuple[AnyArray, coordinates.Parts, np.ndarray | None]:
+    """x from its origin; that origin; and what narrowing took off x, if the fit needs that."""
+
+    def measured(eligible: AnyArray = True) -> tuple[AnyArray, coordinates.Parts]:
+        local, origin = coordinates.localise(x, dtype, eligible)
+        return (local if unit == 1 else local / unit), origin
+
+    def rounding_of(local: np.ndarray, origin: coordinates.Parts) -> coordinates.Rounding:
+        exact = coordinates.elapsed(x, [part[..., None] for part in origin])
+        return coordinates.Rounding(exact / unit, local)
+
+    local, origin = measured()
+    if not coordinates.is_narrowed(x, local):
+        return local, origin, None
+    rounding = rounding_of(local, origin)
+    if rounding.blurs_steps():  # an observed site, as the origin, may save digits
+        observed = _observed_sites(x, y, weights)
+        local, origin = measured(observed)
+        rounding = rounding_of(local, origin)
+        if rounding_of(np.where(observed, local, np.nan), origin).merges_sites():
+            warn(
+                f"x spans too wide a range for {dtype} to keep its gaps, so close sites merge; "
+                "enable x64 with jax.enable_x64, and give y in float64"
+            )
+    return local, origin, rounding.remainder if rounding.costs_accuracy() else None
+
+
+def _observed_sites(x: np.ndarray, y: AnyArray, weights: AnyArray) -> np.ndarray:
+    """Shaped like x: whether any series that shares a site has an observation there."""
+    if not isinstance(y, np.ndarray):
+        return np.ones(x.shape, bool)
+    seen = ~np.isnan(y) & (weights > 0 if isinstance(weights, np.ndarray) else True)
+    return seen.any(tuple(k for k, size in enumerate(x.shape[:-1]) if size == 1), keepdims=True)
 
 
 def _levelled(x: AnyArray, y: AnyArray, weights: AnyArray, dtype: np.dtype) -> Any:

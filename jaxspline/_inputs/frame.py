@@ -62,15 +62,20 @@ class Frame:
         local = coordinates.difference(coordinates.split(t, origin[0].dtype), origin)
         return local if self.units.scale == 1 else local / self.units.scale
 
+    def remainder(self, t: AnyArray) -> np.ndarray | None:
+        """What `localised` rounds off t, if t is on the host."""
+        if not isinstance(t, np.ndarray):
+            return None
+        with np.errstate(invalid="ignore"):  # an infinite point has no remainder
+            exact = coordinates.elapsed(self._in_seconds(t), self._columns) / self.units.scale
+        return coordinates.remainder(exact, self.localised(t))
+
     def near(self, *places: AnyArray) -> tuple[list[AnyArray], AnyArray]:
         """Localised together: on a cycle, all move back by the first one's whole turns."""
         if not self._folds(*places):
             return [replace(self, cycle=None).localised(t) for t in places], 0
         origin, times = self._columns, [self._in_seconds(t) for t in places]
-        start = [part.astype(float) for part in origin]
-        elapsed = [
-            coordinates.difference(coordinates.split(t, np.dtype(float)), start) for t in times
-        ]
+        elapsed = [coordinates.elapsed(t, origin) for t in times]
         turns = elapsed[0] - np.nan_to_num(coordinates.phase(times[0], origin, self._exact_cycle))
         local = [((t - turns) / self.units.scale).astype(origin[0].dtype) for t in elapsed]
         return local, turns / self.units.scale

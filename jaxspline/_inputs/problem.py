@@ -25,11 +25,8 @@ _INCOMPATIBLE = [
     ("leave_out", "roughness"),
     ("loss", "pooled"),
     ("pins", "criterion='reml'"),
-    *(
-        (first, second)
-        for first in ("shape", "bounds")
-        for second in ("cycle", "pins", "roughness")
-    ),
+    ("shape", "cycle"),
+    *((first, second) for first in ("shape", "bounds") for second in ("pins", "roughness")),
 ]
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 PATIENCE = 60  # steps towards a fixed point, after which they are halved
+_ROUND = 250  # steps towards its derivative, which go on for as long as each round makes progress
 
 
 def moves(tangent: Any) -> bool:
@@ -46,25 +47,32 @@ def as_root(function: Callable[[Array], Array], found: Array, least_slope: float
     return lax.custom_root(function, lax.stop_gradient(found), lambda _, start: start, divide)
 
 
-def as_fixed_point(update: Callable[[Any], Any], found: Any, most_steps: int) -> Any:
+def as_fixed_point(update: Callable[[Any], Any], found: Any) -> Any:
     """The pytree `found`, differentiated as the point that `update` leaves in place.
 
     The derivative is a fixed point too, and is reached at the same rate as `found` was.
     """
     flat, unravel = ravel_pytree(lax.stop_gradient(found))
     function, arguments = _with_closure(lambda point: ravel_pytree(update(unravel(point)))[0], flat)
-    return unravel(_fixed_point(function, most_steps, *arguments))
+    return unravel(_fixed_point(function, *arguments))
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _fixed_point(update: Callable[..., Array], most_steps: int, *arguments: Array) -> Array:
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _fixed_point(update: Callable[..., Array], *arguments: Array) -> Array:
     return arguments[-1]
 
 
+class _Progress(NamedTuple):
+    solution: Array
+    going: Array
+    steps: Array
+    earlier_move: Array  # the size of the last step of the round before
+
+
 @partial(_fixed_point.defjvp, symbolic_zeros=True)
-def _fixed_point_jvp(update: Any, most_steps: int, primals: Any, tangents: Any) -> Any:
+def _fixed_point_jvp(update: Any, primals: Any, tangents: Any) -> Any:
     """d point = linear(d data, d point). With d data among the unknowns, `linear` compiles once."""
-    point = _fixed_point(update, most_steps, *primals)
+    point = _fixed_point(update, *primals)
     free = [k for k, change in enumerate(tangents[:-1]) if moves(change)]
     moving = [*(primals[k] for k in free), point]
     _, linear = jax.linearize(restrict(update, primals, [*free, len(primals) - 1]), *moving)
@@ -72,15 +80,20 @@ def _fixed_point_jvp(update: Any, most_steps: int, primals: Any, tangents: Any) 
     start, tolerance = len(given) - len(point), float(jnp.finfo(point.dtype).eps) ** 0.5
 
     def iterate(matrix: Callable[[Array], Array], right: Array) -> Array:
-        def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            solution, _, steps = state
-            correction = right - matrix(solution)
-            solution += jnp.where(steps < PATIENCE, correction, correction / 2)
+        def step(now: _Progress) -> _Progress:
+            correction = right - matrix(now.solution)
+            solution = now.solution + jnp.where(now.steps < PATIENCE, correction, correction / 2)
             moved, size = (abs(a[start:]).max() for a in (correction, solution))
-            return solution, moved > tolerance * size, steps + 1
+            steps = now.steps + 1
+            # The slower the steps shrink, the more of them are still to come.
+            remaining = moved * jnp.maximum(steps.astype(moved.dtype) / 16, 1)
+            ends_round = steps % _ROUND == 0
+            is_stuck = ends_round & ~(moved < 0.99 * now.earlier_move)
+            going = (remaining > tolerance * size) & ~is_stuck
+            return _Progress(solution, going, steps, jnp.where(ends_round, moved, now.earlier_move))
 
-        first = right, jnp.bool(True), jnp.int32(0)
-        return lax.while_loop(lambda state: state[1] & (state[2] < most_steps), step, first)[0]
+        first = _Progress(right, jnp.bool(True), jnp.int32(0), jnp.full((), jnp.inf, right.dtype))
+        return lax.while_loop(lambda now: now.going, step, first).solution
 
     def matrix(changes: Array) -> Array:
         return changes - jnp.pad(linear(*unravel(changes)), (start, 0))

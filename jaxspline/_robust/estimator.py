@@ -14,12 +14,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxspline._backend.plan import Plan
-from jaxspline._backend.reductions import MOST, Terms
+from jaxspline._backend.reductions import LEAST, MOST, SUM, Terms
 from jaxspline._model import Design
 from jaxspline._numerics.logs import floored_log, safe_sqrt
 from jaxspline._robust import scale as scales
 from jaxspline._robust.losses import Baseline, Bisquare, Expectile, Huber, Loss, estimates_scale
 from jaxspline._robust.smoothness import Smoothness
+from jaxspline._robust.suspects import find_suspects
 from jaxspline._selection.objectives import totals_at
 from jaxspline._series.kernels import stated_log_lam
 from jaxspline._series.series import Series
@@ -37,7 +38,10 @@ class State(NamedTuple):
 class Estimator:
     """For one series, sorted, in the caller's units."""
 
-    def __init__(self, plan: Plan, design: Design, y: Array, loss: Loss) -> None:
+    def __init__(
+        self, plan: Plan, design: Design, y: Array, loss: Loss, suspects: Array | None = None
+    ) -> None:
+        """`suspects` may be those that an estimator of the same series has found already."""
         self.prior = prior = Series(plan, sort_sites(plan, design, y))
         self.loss, self.design, sites = loss, design, prior.sites
         given = prior.weights if sites.weights is None else sites.weights
@@ -55,14 +59,28 @@ class Estimator:
         self.stated_scale = getattr(loss, "scale", None)
         if isinstance(loss, Expectile) and self.smoothness is None:
             self.stated_scale = jnp.ones_like(prior.count)  # nothing depends on it
-        elif self.stated_scale is None:
-            self.least_scale = scales.least_scale(prior, self.y, self.root_weights)
+        self.suspects = suspects
+        if self.stated_scale is not None:
+            self.least_scale = jnp.log(self.stated_scale)
+        elif isinstance(loss, Baseline):
+            self.least_scale = scales.log_rounding(prior)
+        else:
+            self.least_scale, typical_miss = scales.least_scale(prior, self.y, self.root_weights)
+            if estimates_scale(loss) and suspects is None:
+                self.suspects = find_suspects(prior, self.y, self.weights, typical_miss)
 
     @property
     def start(self) -> State:
-        """A level curve, and a scale that holds every point."""
+        """A level curve, and a scale that holds every point.
+
+        A baseline starts at the data, so that its first step is the plain fit. From a level curve
+        it would reject the high end of a slope for good.
+        """
         fitted = jnp.full_like(self.y, self.prior.centre)
+        if isinstance(self.loss, Baseline):
+            fitted = self.y
         log_scale = floored_log(self.largest(self.y - fitted) + self.largest(fitted))
+        log_scale = jnp.maximum(log_scale, self.least_scale)
         log_lam, df = (
             (self.stated_lam, log_scale * 0) if self.smoothness is None else self.smoothness.pilot()
         )
@@ -95,17 +113,31 @@ class Estimator:
             df = jnp.maximum(state.df if self.stated_df is None else self.stated_df, 1)
             errors /= jnp.maximum(1 - df / jnp.maximum(prior.count, 1), 0.01) ** 0.625
         next_scale = scales.scale_below if isinstance(self.loss, Baseline) else scales.m_scale
-        least = jnp.maximum(self.least_scale, floored_log(2 * self.rounding(state)))
+        rounding, least_rounding = self.rounding(state)
+        least = jnp.maximum(self.least_scale, floored_log(least_rounding))
         log_scale = jnp.maximum(next_scale(prior, errors, state.log_scale), least)
 
         def local_scale() -> Array:
             earlier = state.local * jnp.exp(state.log_scale - log_scale)
-            variance = scales.local_variance(prior, errors * jnp.exp(-log_scale), earlier, df)
+            trusted = prior.observed if self.suspects is None else prior.observed & ~self.suspects
+            variance = scales.local_variance(
+                prior, trusted, errors * jnp.exp(-log_scale), earlier, df
+            )
             return jnp.sqrt(jnp.maximum(variance, 1))
 
         if estimates_scale(self.loss):
             local = only_if(is_last, local_scale, local)
+        if isinstance(self.loss, Baseline):
+            local = self._above_the_bias(state, log_scale)
+        local = jnp.maximum(local, 2 * rounding * jnp.exp(-log_scale))
         return state._replace(log_scale=log_scale, local=local)
+
+    def _above_the_bias(self, state: State, log_scale: Array) -> Array:
+        """A step towards a baseline's local scale. Whole steps would make the ends swing."""
+        factors, _ = self.factors(state)
+        bias = scales.bias_nearby(self.prior, state.fitted, factors, self.stated_lam)
+        wanted = jnp.maximum(2 * self.root_weights * bias * jnp.exp(-log_scale), 1)
+        return state.local + (wanted - state.local) / 4
 
     def errors(self, state: State) -> Array:
         return self.root_weights * (self.y - state.fitted)
@@ -126,7 +158,12 @@ class Estimator:
             return 2 * ((u + 0.25) * factor(u + 0.25) - (u - 0.25) * factor(u - 0.25))
 
         u = self.standardised(state)
-        return factor(u), jnp.maximum(self.prior.mean(slope, u), 1e-3)
+        factors = factor(u)
+        if self.suspects is not None:
+            # A suspect stays out until the last stage, and then counts only if the others vouch.
+            strict = self.loss if isinstance(self.loss, Bisquare) else Bisquare()
+            factors = jnp.where(self.suspects, jnp.where(is_last, strict._factor(u), 0), factors)
+        return factors, jnp.maximum(self.prior.mean(slope, u), 1e-3)
 
     def pseudo_data(self, state: State, factors: Array, slope: Array) -> Array:
         return state.fitted + factors * (self.y - state.fitted) / slope
@@ -158,9 +195,27 @@ class Estimator:
 
         return self.prior.plan.reductions.summarise(terms, self.root_weights, values)["size"]
 
-    def rounding(self, state: State) -> Array:
-        """How far rounding alone might move the errors."""
-        return 32 * self.prior.eps * self.largest(state.fitted)
+    def rounding(self, state: State) -> tuple[Array, Array]:
+        """How far rounding alone might move each error, and the least of that on average.
+
+        A tall peak costs digits only nearby. A level costs few, since the sweeps take it off.
+        """
+
+        def terms(root_weight: Array, value: Array) -> Terms:
+            return {
+                "size": (SUM, jnp.where(root_weight > 0, abs(value), 0)),
+                "weighted": (SUM, root_weight * abs(value)),
+                "lowest": (LEAST, jnp.where(root_weight > 0, value, jnp.inf)),
+                "highest": (MOST, jnp.where(root_weight > 0, value, -jnp.inf)),
+            }
+
+        prior, size = self.prior, abs(lax.stop_gradient(state.fitted))
+        found = prior.plan.reductions.summarise(terms, self.root_weights, state.fitted)
+        count = jnp.maximum(prior.count, 1)
+        spread = jnp.maximum(found["highest"] - found["lowest"], 0)
+        swept = jnp.minimum(size, spread) + jnp.minimum(found["size"] / count, spread)
+        at_sites = prior.eps * lax.stop_gradient(self.root_weights) * (2 * size + 16 * swept)
+        return at_sites, 2 * prior.eps * found["weighted"] / count
 
 
 def only_if(condition: Any, function: Callable[[], Any], otherwise: Any) -> Any:

@@ -80,6 +80,9 @@ class Baseline:
     u = sqrt(w) (y - f) / scale, each weight gets the factor 1 / (1 + exp((u - 2) / 0.3)). That is
     arPLS, of Baek, Park, Ahn and Choo. It needs a stated smoothness.
 
+    Two things are added. Below u = -6 the factor falls as (6 / u)^2, so a dead pixel has no pull.
+    And the scale is never less than the smoother's own bias, so a clean curve is its own baseline.
+
     >>> import numpy as np
     >>> from jaxspline import smooth
     >>> x = np.arange(100.0)
@@ -89,7 +92,7 @@ class Baseline:
     """
 
     def _factor(self, u: Array) -> Array:
-        return jax.nn.sigmoid((2 - u) / 0.3)
+        return jax.nn.sigmoid((2 - u) / 0.3) * (6 / jnp.where(u < -6, u, 6)) ** 2
 
 
 Loss = Huber | Bisquare | Expectile | Baseline

@@ -74,10 +74,13 @@ class _End(NamedTuple):
     state: State
     converged: Array
     evaluations: Array
+    suspects: Array | None = None
 
 
-def _like_an_end(plan: Plan, design: Design, y: Array, _: Loss) -> _End:
-    return _End(State(design.x, y[0], design.x, y[0], y[0]), jnp.bool(True), jnp.int32(0))
+def _like_an_end(plan: Plan, design: Design, y: Array, loss: Loss) -> _End:
+    state = State(design.x, y[0], design.x, y[0], y[0])
+    suspects = design.x > 0 if estimates_scale(loss) else None
+    return _End(state, jnp.bool(True), jnp.int32(0), suspects)
 
 
 def _iterate(plan: Plan, design: Design, y: Array, loss: Loss) -> _End:
@@ -118,23 +121,30 @@ def _iterate(plan: Plan, design: Design, y: Array, loss: Loss) -> _End:
         jnp.array, zip(*_stages(estimator), strict=True)
     )
     stages = _Stage(is_last, moves_lam, tolerance.astype(y.dtype), most_steps.astype(jnp.int32))
-    return lax.scan(run_stage, _End(estimator.start, jnp.bool(False), jnp.int32(0)), stages)[0]
+    end, _ = lax.scan(run_stage, _End(estimator.start, jnp.bool(False), jnp.int32(0)), stages)
+    return end._replace(suspects=estimator.suspects)
 
 
 def _has_moved(estimator: Estimator, old: State, new: State, tolerance: Array) -> Array:
-    before, now, rounding = jnp.exp(old.log_scale), jnp.exp(new.log_scale), estimator.rounding(new)
+    before, now = jnp.exp(old.log_scale), jnp.exp(new.log_scale)
 
-    def terms(root_weight: Array, change: Array, earlier: Array, local: Array) -> Terms:
+    def terms(
+        root_weight: Array, change: Array, earlier: Array, local: Array, rounding: Array
+    ) -> Terms:
         moved = jnp.maximum(root_weight * abs(change), abs(local * now - earlier * before))
-        return {"moved": (ANY, (root_weight > 0) & (moved > tolerance * local * now + rounding))}
+        # A wide local scale is the curve's own misfit, not noise, and so excuses less.
+        allowed = tolerance * jnp.sqrt(local) * now + rounding
+        return {"moved": (ANY, (root_weight > 0) & (moved > allowed))}
 
     arrays = estimator.root_weights, new.fitted - old.fitted, old.local, new.local
-    has_moved = estimator.prior.plan.reductions.summarise(terms, *arrays)["moved"]
+    rounding, _ = estimator.rounding(new)
+    has_moved = estimator.prior.plan.reductions.summarise(terms, *arrays, rounding)["moved"]
     return has_moved | (abs(new.log_lam - old.log_lam) > 0.2)
 
 
 def _conclude(plan: Plan, design: Design, y: Array, loss: Loss, end: _End) -> Settled:
-    estimator, state = Estimator(plan, design, y, loss), end.state
+    estimator = Estimator(plan, design, y, loss, end.suspects)
+    state = end.state
     prior = estimator.prior
     if plan.task.derivatives:
         state = _differentiable(estimator, state)
@@ -172,7 +182,5 @@ def _differentiable(estimator: Estimator, found: State) -> State:
 
     unit = lax.stop_gradient(unit)
     return outward(
-        as_fixed_point(
-            lambda state: inward(estimator.step(outward(state))), inward(found), MAX_STEPS
-        )
+        as_fixed_point(lambda state: inward(estimator.step(outward(state))), inward(found))
     )

@@ -17,39 +17,94 @@ _CLIPPED_VARIANCE = 0.71256  # the mean of min(z^2, _CLIP^2) for a unit normal
 _WINDOW = 1.5  # in sites for each df, which is about 0.7 of the smoother's period,
 _FEWEST_IN_WINDOW = 5  # but at least this many points
 _OWN_ERROR, _ROUNDING_ERROR = 0.05, 0.5  # as shares of the typical miss in `least_scale`
+_DEEPEST = 4.0  # M-scales; a negative error counts for no more in a baseline's scale
+_BIAS_REACH = 4.0  # in widths of the smoother's kernel, of which a period has 2 pi
+_NOISE_PER_MISS = 1.54  # the geometric mean of the misses is 0.65 for unit noise on an even grid
 
 
 def m_scale(series: Series, errors: Array, log_scale: Array) -> Array:
     """Where the mean bisquare loss is half its most. Up to half the errors cannot spoil it."""
+    return _m_scale(series, errors, series.observed, series.count, log_scale)
 
-    def terms(error: Array, observed: Array) -> list[Array]:
-        t = jnp.where(observed, jnp.clip(error / limit, -1, 1) ** 2, 0)
+
+def _m_scale(series: Series, errors: Array, say: Array, count: Array, log_scale: Array) -> Array:
+    """Of the errors that have a say; `count` is the sum of their says."""
+
+    def terms(error: Array, say: Array) -> list[Array]:
+        t = jnp.where(say, jnp.clip(error / limit, -1, 1) ** 2, 0)
         return [1 - (1 - t) ** 3, 6 * t * (1 - t) ** 2]
 
-    limit, count = _CUTOFF * jnp.exp(log_scale), jnp.maximum(series.count, 1)
-    loss, fall = series.plan.reductions.add_up(terms, errors, series.observed)
+    limit, count = _CUTOFF * jnp.exp(log_scale), jnp.maximum(count, 1)
+    loss, fall = series.plan.reductions.add_up(terms, errors, say)
     return log_scale + jnp.clip((loss - count / 2) / jnp.maximum(fall, 0.35 * count), -1, 1)
 
 
 def scale_below(series: Series, errors: Array, log_scale: Array) -> Array:
-    """The root mean square of the negative errors. They are counted softly, so that it settles."""
+    """The root mean square of the negative errors. They are counted softly, so that it settles.
 
-    def terms(error: Array, observed: Array) -> list[Array]:
-        u = error * jnp.exp(-log_scale)
-        return [jnp.minimum(u, 0) ** 2, jnp.where(observed, jax.nn.sigmoid(-4 * u), 0)]
+    Each is clipped at a multiple of their M-scale, so that dead pixels hardly raise it.
+    """
+    add_up = series.plan.reductions.add_up
+    u = errors * jnp.exp(-log_scale)
 
-    squares, count = series.plan.reductions.add_up(terms, errors, series.observed)
+    def softly(u: Array, observed: Array) -> list[Array]:
+        return [jnp.where(observed, jax.nn.sigmoid(-4 * u), 0)]
+
+    (count,) = add_up(softly, u, series.observed)
+    log_typical = jnp.zeros_like(count)
+    for _ in range(2):
+        log_typical = _m_scale(series, u, series.observed & (u < 0), count, log_typical)
+    deepest = _DEEPEST * jnp.exp(log_typical)
+    (squares,) = add_up(lambda u: [jnp.clip(u, -deepest, 0) ** 2], u)
     return log_scale + floored_log(squares / jnp.maximum(count, 0.5) + 1e-4) / 2
 
 
-def local_variance(series: Series, errors: Array, local: Array, df: Array) -> Array:
+def bias_nearby(series: Series, fitted: Array, factors: Array, log_lam: Array) -> Array:
+    """The most, within about a period, that smoothing would move a curve that is smooth already.
+
+    Errors of that size are the smoother's own. They are largest at the ends, and the ends are
+    where the `factors` stop. Otherwise the loss of one end point would expose the next, and so on.
+    """
+    factors = jnp.where(series.observed, factors, 0)
+    inside = jnp.minimum(*_running_maxima(series, factors, jnp.ones_like(factors)))
+    again = series.refilled(fitted, inside)
+    values, _ = series.plan.solver.values(again.system(log_lam), again.y)
+    bias = jnp.where(series.observed, abs(fitted - again.centre - again.scale * values), 0)
+
+    log_density = series.log_heaviest + jnp.log(series.weights.sum()) - series.log_span
+    log_width = (jnp.clip(log_lam, -1e3, 1e3) - log_density) / (2 * series.order)
+    log_width = jnp.clip(log_width, series.log_spacing, series.log_span)
+    decays = jnp.exp(-series.steps * jnp.exp(-log_width) / _BIAS_REACH)
+    return jnp.maximum(*_running_maxima(series, bias, decays))
+
+
+def _running_maxima(series: Series, values: Array, decays: Array) -> tuple[Array, Array]:
+    """From the left and from the right. Each of the `decays` applies to the step before a site."""
+
+    def rightward(most: Array, site: tuple[Array, Array]) -> tuple[Array, Array]:
+        decay, value = site
+        most = jnp.maximum(decay * most, value)
+        return most, most
+
+    def leftward(most: Array, site: tuple[Array, Array]) -> tuple[Array, Array]:
+        decay, value = site
+        most = jnp.maximum(most, value)
+        return decay * most, most
+
+    scan, zero = series.plan.sweeps.scan, jnp.zeros_like(values[0])
+    _, from_left = scan(rightward, zero, (decays, values))
+    _, from_right = scan(leftward, zero, (decays, values), reverse=True)
+    return from_left, from_right
+
+
+def local_variance(series: Series, trusted: Array, errors: Array, local: Array, df: Array) -> Array:
     """A running mean of the clipped squared errors. They, and `local`, are in units of the scale.
 
     A few outliers hardly move it. Where most points miss the curve it grows until it holds them:
     in a loud stretch of noise, and at a peak or a step that the curve cannot follow.
     """
     size = jnp.minimum(abs(errors) / local, 10 * _FAR)
-    say = jnp.where(series.observed, _FAR_SHARE + (1 - _FAR_SHARE) / (1 + (size / _FAR) ** 4), 0)
+    say = jnp.where(trusted, _FAR_SHARE + (1 - _FAR_SHARE) / (1 + (size / _FAR) ** 4), 0)
     squares = say * (jnp.minimum(size, _CLIP) * local) ** 2
     sites = 1 + jnp.sum(series.steps > 0, dtype=df.dtype)
     window = jnp.maximum(_WINDOW / df, _FEWEST_IN_WINDOW / jnp.maximum(series.count, 1)) * sites
@@ -79,8 +134,14 @@ def _window_sums(series: Series, values: Any, decay: Array, sites: Array) -> lis
     return [a + b for a, b in zip(sweep(rightward, False), sweep(leftward, True), strict=True)]
 
 
-def least_scale(series: Series, y: Array, root_weights: Array) -> Array:
-    """The log of a floor, from how far each y is from the line through its neighbours.
+def log_rounding(series: Series) -> Array:
+    """A floor for a series without noise. It is positive even if every y is 0."""
+    return math.log(series.eps) + jnp.log(series.scale) + series.log_heaviest / 2
+
+
+def least_scale(series: Series, y: Array, root_weights: Array) -> tuple[Array, Array]:
+    """The log of a floor, from how far each y is from the line through its neighbours; and about
+    the standard deviation of the noise that those misses show, which is 0 if most are.
 
     Without noise, errors far below that are the spline's own. Data that are often flat and often
     not are rounded, or are counts, and their floor is the error of rounding. Two levels, of which
@@ -108,4 +169,6 @@ def least_scale(series: Series, y: Array, root_weights: Array) -> Array:
     is_rounded = (flats > 0.1 * lines) & (misses > jnp.where(has_levels, 0.2, 0.5) * lines)
     floor = log_miss + log_root_weight + math.log(_OWN_ERROR)
     floor = jnp.where(is_rounded, floor + math.log(_ROUNDING_ERROR / _OWN_ERROR), floor)
-    return jnp.where(misses > 0, floor, math.log(jnp.finfo(y.dtype).tiny) / 2)
+    noise = _NOISE_PER_MISS * jnp.exp(log_miss + log_root_weight)
+    is_noisy = is_rounded | (misses > lines / 2)
+    return jnp.where(misses > 0, floor, log_rounding(series)), jnp.where(is_noisy, noise, 0)

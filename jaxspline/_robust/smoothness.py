@@ -13,7 +13,8 @@ from jax import Array, lax
 from jaxspline._model import Design
 from jaxspline._numerics.logs import floored_log
 from jaxspline._numerics.tangents import by_its_gradients
-from jaxspline._selection.objectives import evidence, objective_of
+from jaxspline._selection.objectives import objective_of
+from jaxspline._selection.repeats import evidence
 from jaxspline._selection.searches import GRID_POINTS
 from jaxspline._selection.space import search_space
 from jaxspline._series.series import Series
@@ -29,7 +30,8 @@ class Smoothness:
     def __init__(self, prior: Series, design: Design, trusts_ties: bool) -> None:
         assert prior.plan.model.selection is not None
         self.selection, self.design = prior.plan.model.selection, design
-        self.series = evidence(prior)
+        self.evidence = evidence(prior, has_outliers=True)
+        self.series = self.evidence.series
         self.space = space = search_space(self.series)
         self.range = space.range
         tied = 1 - space.distinct / jnp.maximum(space.n, 1) if trusts_ties else 0
@@ -55,7 +57,7 @@ class Smoothness:
         return log_lam, jnp.maximum(self.space.distinct / _PILOT_SITES, 1)
 
     def _read(self, pseudo: Array, points: Array) -> tuple[Array, Array, Array]:
-        series = self.series.refilled(pseudo)
+        series = self.evidence.refilled(pseudo)
         objective = objective_of(self.selection.criterion, series, self.design.target, self.space)
 
         def read(at: Array) -> tuple[Array, Array, Array]:

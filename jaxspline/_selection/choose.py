@@ -12,8 +12,9 @@ from jaxspline._backend.plan import Plan, Task, Work
 from jaxspline._backend.primitive import per_series
 from jaxspline._model import Design, Model, Selection
 from jaxspline._numerics.tangents import moves, restrict, sparse_jvp
-from jaxspline._selection.objectives import Objective, evidence, objective_of, totals_at
+from jaxspline._selection.objectives import Objective, objective_of, totals_at
 from jaxspline._selection.pool import Pool
+from jaxspline._selection.repeats import evidence
 from jaxspline._selection.searches import Found
 from jaxspline._selection.space import SearchSpace, search_space
 from jaxspline._selection.stages import Range
@@ -64,7 +65,8 @@ def _each(function: Callable[..., Any], task: Task, *operands: Any, like: Any = 
     """`function(series, target, *extras)` over the batch."""
 
     def kernel(plan: Plan, design: Design, y: Array, *extras: Any) -> Any:
-        return function(evidence(Series(plan, sort_sites(plan, design, y))), design.target, *extras)
+        series = Series(plan, sort_sites(plan, design, y))
+        return function(evidence(series).series, design.target, *extras)
 
     return per_series(kernel, task, *operands, like=like)
 

@@ -8,11 +8,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxspline._backend.plan import Loops
-from jaxspline._model import Golden
 from jaxspline._numerics.logs import floored_log
 from jaxspline._selection import searches
 from jaxspline._selection.descent import with_slope
-from jaxspline._selection.repeats import repeated_rows
 from jaxspline._selection.space import SearchSpace, search_space
 from jaxspline._selection.stages import Reading
 from jaxspline._series import scores
@@ -90,16 +88,6 @@ class Objective(NamedTuple):
             log_lam = jnp.where(in_range, found.log_lam, jnp.nan)
         log_lam = jnp.where(polynomial, jnp.inf, jnp.where(interpolant, -jnp.inf, log_lam))
         return found._replace(log_lam=jnp.where(space.usable, log_lam, 0))
-
-
-def evidence(series: Series) -> Series:
-    """The rows that are to choose lam: all but those that only repeat others."""
-    model, selection = series.plan.model, series.plan.model.selection
-    assert selection is not None
-    is_for_compat = isinstance(selection.search, Golden)  # whose sites never tie
-    if selection.criterion in ("df", "mse") or model.leave_out or is_for_compat:
-        return series
-    return series.without(repeated_rows(series))
 
 
 def totals_at(criterion: str, series: Series, target: Array | None, log_lam: Array) -> Totals:

@@ -1,43 +1,246 @@
-"""Rows that were recorded twice promise a criterion that there is no noise, and so draw it to
-interpolation. True replicates have noise of their own, and count in full.
+"""Merge rows that were recorded twice, for as long as lam is being chosen.
+
+Copies agree with each other, so a criterion takes the data to have no noise, and interpolates. Rows
+at nearly one x share a *place*. If they differ from each other far less than neighbouring places
+do, each place counts as one point. True replicates differ as much as the noise, and count in full.
 """
 
+import math
+from functools import reduce
+from operator import mul
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxspline._backend.reductions import ANY, SUM, Terms
+from jaxspline._backend.ordering import in_any_lane
+from jaxspline._backend.reductions import SUM, Terms
+from jaxspline._model import Golden
 from jaxspline._series.series import Series
-from jaxspline._solver.arithmetic import reciprocal
+from jaxspline._solver.arithmetic import reciprocal, total
 
-# A row is a near copy within these shares of the mean spacing, and of the mean change in y.
-_NEAR_X, _NEAR_Y = 1e-4, 0.1
-_RARE = 1e-4  # about the share of series, on random x, in which two rows are so near by chance
+# The rows of a place are nearer than this share of the mean step. Ties are judged first and alone,
+# since on uneven x some honest neighbours lie within the wider reach, and would hide the copies.
+_REACHES = 1e-4, 0.1
+# In mean steps. A longer one is a gap in the record, and is left out of the mean.
+_LONGEST_STEP = 20
+
+_MOST_VARIANCE = 0.5  # of copies within a place, as a share of the variance of the noise
+_FEWEST_PLACES = 6
+
+# True replicates of a curve that zigzags look like copies of noise. So copies must be all but exact
+# if there are few places, or if places of several rows would leave little but noise once merged.
+_MOST_VARIANCE_IF_IN_DOUBT = 1e-4
+_MANY_PLACES = 30
+_MOST_ROWS = 2.5  # in a place, on average
+_MOST_NOISE = 0.25  # as a share of the variance of the places
+
+_CHANCE = 0.01  # true replicates would agree as closely less often than this
+_ENOUGH_MISSES = 10  # show that there is noise, even if most of the series is flat
+_MOST_PER_PLACE = 3.0  # under a loss, an outlier adds at most this many noise variances
+_MEDIAN_SIZE = 0.6745  # of a unit normal
 
 
-def repeated_rows(series: Series) -> Array:
-    """If most sites with several rows hold only copies of one: the later rows of those sites."""
-    reductions, observed, count = series.plan.reductions, series.observed, series.count
+class Evidence(NamedTuple):
+    """The series that chooses lam, and where each row went."""
+
+    series: Series
+    leaders: Array | None = None  # for each row, the position of the first row of its place
+    shares: Array | None = None  # of each row in the weight of its place
+
+    def refilled(self, y: Array) -> Series:
+        """With other values in the rows."""
+        leaders, shares = self.leaders, self.shares
+        if leaders is None or shares is None:
+            return self.series.refilled(y)
+        means = lax.cond(
+            in_any_lane(self.series.has_merged_rows),
+            lambda: _sums(leaders, shares * y),
+            lambda: y,
+        )
+        return self.series.refilled(means)
+
+
+def evidence(series: Series, has_outliers: bool = False) -> Evidence:
+    """The series, with its places merged if their rows are copies."""
+    model = series.plan.model
+    assert model.selection is not None
+    is_for_compat = isinstance(model.selection.search, Golden)  # whose sites never tie
+    if model.selection.criterion in ("df", "mse") or model.leave_out or is_for_compat:
+        return Evidence(series)
+    steps, positions = series.steps, jnp.arange(len(series.x), dtype=jnp.int32)
+
+    def merged() -> tuple[Array, ...]:
+        leaders = _leaders_of_copies(series, has_outliers)
+        return leaders, *_merged(series, leaders)
+
+    def unchanged() -> tuple[Array, ...]:
+        shares, no = jnp.ones_like(steps), jnp.bool(False)
+        return positions, shares, series.y, series.weights, steps, series.count, no
+
+    has_places = in_any_lane(_has_near_rows(series))
+    leaders, shares, *rows = lax.cond(has_places, merged, unchanged)
+    return Evidence(series.with_merged_rows(*rows), leaders, shares)
+
+
+def _has_near_rows(series: Series) -> Array:
+    reach = _REACHES[-1] * jnp.exp(series.log_spacing)
+
+    def terms(step: Array) -> Terms:
+        return {"apart": (SUM, (step > reach).astype(jnp.int32))}
+
+    apart = series.plan.reductions.summarise(terms, series.steps)["apart"]
+    return apart.astype(series.count.dtype) < series.count - 1
+
+
+def _merged(series: Series, leaders: Array) -> tuple[Array, ...]:
+    """Each row's share in its place, and then the arguments of `Series.with_merged_rows`.
+
+    A place has the mean y and the mean weight of its rows. The weights are then raised to their
+    former total, so that a lam smooths the places as much as it will smooth all the rows.
+    """
+    weights, observed = series.weights, series.observed
+    leads = leaders == jnp.arange(len(leaders), dtype=jnp.int32)
+    rows, weight = _sums(leaders, jnp.stack([observed.astype(weights.dtype), weights], -1)).T
+    is_alone = rows[leaders] <= 1
+    shares = jnp.where(is_alone, 1, weights * reciprocal(weight)[leaders])
+    mean_weights = weight * reciprocal(rows)
+    mean_weights *= 1 + jnp.sum(weight - mean_weights) * reciprocal(mean_weights.sum())
+    is_kept = observed & leads
+    steps = jnp.where(is_kept, series.distances_since(is_kept), 0)
+    spans_x = jnp.any(~leads & (series.steps > 0))
+    count = is_kept.sum(dtype=weights.dtype)
+    return shares, _sums(leaders, shares * series.y), mean_weights, steps, count, spans_x
+
+
+def _sums(leaders: Array, values: Array) -> Array:
+    """The sum over each place, at its first row; 0 at the others."""
+    return jax.ops.segment_sum(values, leaders, len(leaders), mode="promise_in_bounds")
+
+
+def _leaders_of_copies(series: Series, has_outliers: bool) -> Array:
+    """For each row, the position of the first row that it is merged with, or else its own."""
     steps, y, weights = lax.stop_gradient((series.steps, series.y, series.weights))
-    earlier, earlier_weights = reductions.latest(observed, (y, weights), (0, 0))
-    follows, steps = observed & (earlier_weights > 0), steps * jnp.exp(-series.log_spacing)
-    is_near, change = follows & (steps <= _NEAR_X), jnp.where(follows, abs(y - earlier), 0)
-    total = reductions.summarise(lambda change: {"sum": (SUM, change)}, change)["sum"]
-    relative_change = change * count * reciprocal(total)
-    is_apart = is_near & (steps > 0) & (relative_change > _NEAR_Y)
-    is_other = (change > 4 * series.eps * (1 + abs(y))) | (weights != earlier_weights)
+    positions, latest = jnp.arange(len(y), dtype=jnp.int32), series.plan.reductions.latest
+    is_first = series.observed & (positions == series.observed.argmax().astype(jnp.int32))
+    mean_step = _mean_step(series)
 
-    is_later = is_near & ~is_apart
-    is_first, differs = observed & ~is_later, is_later & (steps == 0) & is_other
-    differed, will_differ = (
-        reductions.latest(is_first | differs, differs, False, reverse) for reverse in (False, True)
+    def judge(merged: Array, reach: Array) -> tuple[Array, None]:
+        starts = is_first | (steps > reach * mean_step)
+        earlier = latest(starts, positions, -1)
+        leaders = jnp.where(series.observed & ~starts, earlier, positions)
+        counts = series.observed & (merged == positions)  # known copies give no new evidence
+        rows = _Rows(leaders, earlier, counts, jnp.where(counts, weights, 0), y, steps / mean_step)
+        return jnp.where(_are_copies(series, rows, has_outliers), leaders, merged), None
+
+    return lax.scan(judge, positions, jnp.array(_REACHES, y.dtype))[0]
+
+
+def _mean_step(series: Series) -> Array:
+    longest = _LONGEST_STEP * jnp.exp(series.log_spacing)
+
+    def terms(step: Array) -> Terms:
+        is_gap = step > longest
+        return {"gaps": (SUM, is_gap.astype(step.dtype)), "sum": (SUM, jnp.where(is_gap, 0, step))}
+
+    found = series.plan.reductions.summarise(terms, series.steps)
+    mean = found["sum"] / jnp.maximum(series.count - 1 - found["gaps"], 1)
+    return jnp.where(mean > 0, mean, jnp.exp(series.log_spacing))
+
+
+class _Rows(NamedTuple):
+    leaders: Array
+    earlier: Array  # at the first row of a place, the position of that of the place before, or -1
+    counts: Array  # whether the row has a say
+    weights: Array
+    y: Array
+    steps: Array
+
+
+def _are_copies(series: Series, rows: _Rows, has_outliers: bool) -> Array:
+    columns = rows.counts.astype(rows.y.dtype), rows.weights, rows.weights * rows.y, rows.steps
+    size, weight, force, step = _sums(rows.leaders, jnp.stack(columns, -1)).T
+    mean = force * reciprocal(weight)
+    misses = _misses(rows.earlier, mean, size * reciprocal(weight), step, series.eps)
+
+    def counts(size: Array, miss: Array, square: Array) -> Terms:
+        is_miss = miss > 0
+        return {
+            "places": (SUM, (size > 0).astype(size.dtype)),
+            "rows": (SUM, size),
+            "squares": (SUM, square),
+            "misses": (SUM, is_miss.astype(size.dtype)),
+            "log_miss": (SUM, jnp.log(jnp.where(is_miss, miss, 1))),
+        }
+
+    found = series.plan.reductions.summarise(counts, size, misses, force * mean * reciprocal(size))
+    places, extra_rows = found["places"], found["rows"] - found["places"]
+    judged = jnp.maximum(places - 4, 1)  # each miss takes five places
+    typical = found["log_miss"] / jnp.maximum(found["misses"], 1)
+    noise_variance = (_median(series, misses, judged, typical) / _MEDIAN_SIZE) ** 2
+
+    scatter = rows.weights * (rows.y - mean[rows.leaders]) ** 2
+    if has_outliers:
+        most = _MOST_PER_PLACE * noise_variance * jnp.maximum(size - 1, 0)
+        scatter = jnp.minimum(_sums(rows.leaders, scatter), most)
+    is_mostly_noise = noise_variance * places > _MOST_NOISE * found["squares"]
+    may_zigzag = (places < _MANY_PLACES) | is_mostly_noise & (found["rows"] > _MOST_ROWS * places)
+    allowed = jnp.where(may_zigzag, _MOST_VARIANCE_IF_IN_DOUBT, _MOST_VARIANCE)
+    allowed = jnp.minimum(allowed, _beyond_chance(extra_rows))
+    is_noisy = (found["misses"] > judged / 2) | (found["misses"] >= _ENOUGH_MISSES)
+    agree = scatter.sum() < allowed * extra_rows * noise_variance
+    return agree & is_noisy & (places >= _FEWEST_PLACES)
+
+
+def _misses(earlier: Array, y: Array, variance: Array, step: Array, eps: float) -> Array:
+    """How far each five places in a row are from one cubic, in the units of the noise.
+
+    This is the fourth divided difference over its standard error. A smooth curve adds little to it.
+    Each argument holds its value for a place at the first row of that place.
+    """
+    places = [jnp.stack([y, variance, jnp.where(earlier < 0, 0, step)], -1)]
+    for _ in range(4):
+        places.insert(0, places[0][earlier])
+    ys, variances, steps = zip(*(place.T for place in places), strict=True)
+    is_whole = jnp.stack(steps[1:]).min(0) > 0
+    is_whole &= variances[0] * variances[-1] > 0
+    span = total(steps[1:])
+    steps = tuple(jnp.where(is_whole, own * reciprocal(span), 1) for own in steps)
+
+    def distance(j: int, k: int) -> Array:
+        return total(steps[min(j, k) + 1 : max(j, k) + 1])
+
+    products = [reduce(mul, [distance(j, k) for k in range(5) if k != j]) for j in range(5)]
+    least = jnp.stack(products).min(0)
+    factors = [(-1) ** j * least * reciprocal(products[j]) for j in range(5)]
+    difference = abs(
+        total([factor * (own - ys[2]) for factor, own in zip(factors, ys, strict=True)])
     )
-    repeats = is_later & ~(differed | differs | will_differ)
-    has_a_vote = is_apart | is_later & reductions.latest(observed, is_first, False)
+    squares = total([factor**2 * own for factor, own in zip(factors, variances, strict=True)])
+    is_miss = is_whole & (difference > 8 * eps * abs(ys[2]))
+    return jnp.where(is_miss, difference * jnp.sqrt(reciprocal(squares)), 0)
 
-    def terms(has_a_vote: Array, repeats: Array, chance: Array) -> Terms:
-        votes = jnp.where(repeats, 1, -1).astype(jnp.int32) * has_a_vote.astype(jnp.int32)
-        return {"lead": (SUM, votes), "no accident": (ANY, repeats & (chance <= _RARE))}
 
-    found = reductions.summarise(terms, has_a_vote, repeats, count * steps * relative_change)
-    accidents = jnp.where(found["no accident"], 0, 1 + 10 * _NEAR_X * count)
-    return repeats & (found["lead"].astype(accidents.dtype) > accidents)
+def _median(series: Series, sizes: Array, count: Array, log_start: Array) -> Array:
+    """Roughly that of `count` sizes, by Newton steps. A sort would cost as much as the search."""
+
+    def step(_: int, log_median: Array) -> Array:
+        median = jnp.exp(log_median)
+
+        def terms(size: Array) -> Terms:
+            return {"above": (SUM, (size > median).astype(size.dtype))}
+
+        above = series.plan.reductions.summarise(terms, sizes)["above"] / count
+        return log_median + (above - 0.5) / 0.43  # the density of log |z| at its median
+
+    return jnp.exp(lax.fori_loop(0, 5, step, log_start))
+
+
+def _beyond_chance(df: Array) -> Array:
+    """The share r of its true value that a variance with this many df seldom falls below.
+
+    By Chernoff's bound, the probability of that is at most (r exp(1 - r))^(df / 2).
+    """
+    first = _CHANCE ** (2 / jnp.maximum(df, 1)) / math.e
+    return first * jnp.exp(first * jnp.exp(first * jnp.exp(first)))

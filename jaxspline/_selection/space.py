@@ -72,8 +72,11 @@ def _space(series: Series, summary: dict[str, Array]) -> SearchSpace:
     # by chance. It is credible once the rest (15% each at `typical`) leave ten times their df.
     close = series.count - 1 - summary["wide"].astype(dtype)
     credible = typical + jnp.minimum(floored_log(10 * close / (0.15 * (intervals + 1))), 1)
+    lower = jnp.minimum(series.log_lam_of_last_detail(), core_lower) - 9
+    # The fit will use the rows that were merged, and must not swing to pass through each of them.
+    lower = jnp.where(series.hides_near_ties, core_lower - 2, lower)
     range_ = Range(
-        lower=jnp.maximum(jnp.minimum(series.log_lam_of_last_detail(), core_lower) - 9, least),
+        lower=jnp.maximum(lower, least),
         upper=core_upper + 9,
         core_lower=core_lower,
         core_upper=core_upper,
@@ -88,7 +91,7 @@ def _space(series: Series, summary: dict[str, Array]) -> SearchSpace:
         n=series.count,
         distinct=intervals + 1 - summary["pinned"],
         least_df=jnp.asarray(series.plan.model.least_df, dtype),
-        can_interpolate=series.can_interpolate(),
+        can_interpolate=series.can_interpolate() & jnp.logical_not(series.hides_near_ties),
         usable=series.valid & series.enough,
         rounding=eps**2 * jnp.maximum(summary["size"], series.total_weight),
         log_scale=series.log_loss_scale(),

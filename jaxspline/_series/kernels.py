@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxspline._backend.plan import Plan
 from jaxspline._curves.gaps import in_long_gap
-from jaxspline._curves.pieces import Pieces, evaluate, per_unit
+from jaxspline._curves.pieces import Pieces, evaluate, per_unit, taylor
 from jaxspline._model import Design
 from jaxspline._numerics.logs import exp_of
 from jaxspline._series import period, scores
@@ -88,6 +88,7 @@ class Fit(NamedTuple):
     lam: Array
     statistics: Statistics
     pieces: Pieces
+    shifted_y: Array | None  # if x has a remainder: y, moved along the curve to the rounded x
 
 
 def full_fit(plan: Plan, design: Design, y: Array, level: Array) -> tuple[Fit, Array]:
@@ -112,9 +113,21 @@ def full_fit(plan: Plan, design: Design, y: Array, level: Array) -> tuple[Fit, A
     log_lam, lam, statistics = jax.tree.map(lambda a: jnp.where(usable, a, jnp.nan), numbers)
     curve = level + values, *(series.scale * slope for slope in slopes)
     pieces = _pieces(series, tuple(jnp.where(usable, a, 0) for a in curve), system.per_unit, usable)
-    fit = Fit(fitted, residuals, leverage, log_lam, lam, statistics, pieces)
+    shifted_y = None if design.remainder is None else y + _shift(series, pieces, len(y))
+    fit = Fit(fitted, residuals, leverage, log_lam, lam, statistics, pieces, shifted_y)
     status = unless_failed(status, is_doubtful(series, system, found), Status.IMPRECISE)
     return fit, unless_failed(status, at_bound, Status.AT_BOUND)
+
+
+def _shift(series: Series, pieces: Pieces, n: int) -> Array:
+    """How much the curve rises from each exact site to its rounded x.
+
+    A `Spline` keeps only the rounded x. With y moved too, its residuals still show the true noise.
+    """
+    assert series.sites.remainder is not None
+    step = -series.sites.remainder / pieces.unit
+    rise = taylor([jnp.zeros_like(step), *pieces.derivatives[1:]], step)
+    return series.sites.restore(rise, n)
 
 
 def _pieces(
@@ -127,10 +140,18 @@ def _pieces(
     # One more knot closes the cycle, and the unknown sites move there.
     located, last = jnp.append(series.located, False), series.located.sum(dtype=last.dtype)
     knots = jnp.where(located, jnp.append(knots, 0), knots[0] + cycle)
-    derivatives = tuple(jnp.where(located, jnp.append(a, 0), a[0]) for a in derivatives)
+    derivatives = closed(series, derivatives)
     observed = jnp.append(observed, False)
     first = jnp.zeros_like(first)
     return Pieces(knots, derivatives, unit, first, last, usable, observed, (), length=cycle)
+
+
+def closed(series: Series, derivatives: tuple[Array, ...]) -> tuple[Array, ...]:
+    """On a cycle, with those of the first knot again at the knot that closes it."""
+    if series.sites.cycle is None:
+        return derivatives
+    located = jnp.append(series.located, False)
+    return tuple(jnp.where(located, jnp.append(a, 0), a[0]) for a in derivatives)
 
 
 def values_on_curve(

@@ -62,7 +62,7 @@ def totals(
         loss = squares(residual.force, weights, series.count * reciprocal(residual_df))
     elif criterion == "cv" and series.plan.model.leave_out:
         predicted = predict_left_out(
-            system, series.knots(), found.sides, series.plan.model.leave_out
+            system, series.knots(), series.sites.remainder, found.sides, series.plan.model.leave_out
         )
         loss = squares(weights * (series.y - predicted), weights)
     elif criterion == "cv":

@@ -28,14 +28,19 @@ class Series:
         anchored: Observed or pinned.
     """
 
+    # Both are set by `with_merged_rows`.
+    has_merged_rows: Array | bool = False
+    hides_near_ties: Array | bool = False
+
     def __init__(self, plan: Plan, sites: Sites) -> None:
         self.plan, self.sites, self.order = plan, sites, plan.model.order
         self.eps = float(jnp.finfo(sites.x.dtype).eps)
         self.valid, self.located = sites.valid, jnp.isfinite(sites.x)
         self.x = jnp.where(self.located, sites.x, 0)
-        self.gaps = jnp.pad(
-            jnp.where(self.located[1:] & self.located[:-1], jnp.diff(self.x), 0), (0, 1)
-        )
+        gaps = jnp.diff(self.x)
+        if sites.remainder is not None:
+            gaps = jnp.maximum(gaps + jnp.diff(sites.remainder), 0)
+        self.gaps = jnp.pad(jnp.where(self.located[1:] & self.located[:-1], gaps, 0), (0, 1))
         self._scale_weights()
         self.observed = self.anchored = self.weights > 0
         for pinned, _ in sites.pins.values():
@@ -140,18 +145,19 @@ class Series:
         clean = (self.weights > 0) & (abs(y) < jnp.inf)
         self.y = jnp.where(clean, (y - self.centre) * (1 / self.scale), 0)
 
-    def without(self, rows: Array) -> "Series":
-        """As if these rows, which repeat the ones before them, were missing. The scales stay."""
-        fewer, kept = copy.copy(self), ~rows
-        fewer.observed, fewer.anchored = self.observed & kept, self.anchored & kept
-        fewer.weights, fewer.steps = (jnp.where(rows, 0, a) for a in (self.weights, self.steps))
+    def with_merged_rows(
+        self, y: Array, weights: Array, steps: Array, count: Array, spans_x: Array
+    ) -> "Series":
+        """With fewer observed rows, of the same total weight. The scales stay.
 
-        def terms(is_dropped: Array, weight: Array) -> Terms:
-            return {"rows": (SUM, is_dropped.astype(jnp.int32)), "weight": (SUM, weight)}
-
-        sums = self.plan.reductions.summarise(terms, rows, fewer.weights)
-        fewer.count = self.count - sums["rows"].astype(self.x.dtype)
-        fewer.total_weight = as_scale(sums["weight"])
+        `spans_x` says whether some of the rows that were merged had different x.
+        """
+        fewer = copy.copy(self)
+        fewer.y, fewer.weights, fewer.steps, fewer.count = y, weights, steps, count
+        fewer.observed = weights > 0
+        fewer.anchored = jnp.where(self.observed, fewer.observed, self.anchored)
+        fewer.has_merged_rows = count < self.count
+        fewer.hides_near_ties = spans_x
         return fewer
 
     def refilled(self, y: Array, factors: Array | None = None) -> "Series":
@@ -183,8 +189,16 @@ class Series:
         return self._steps_between(self.observed)
 
     def _steps_between(self, marked: Array) -> Array:
-        previous = self.plan.reductions.latest(marked, self.x, jnp.inf)
-        return jnp.where(marked & (previous < jnp.inf), self.x - previous, 0)
+        return jnp.where(marked, self.distances_since(marked), 0)
+
+    def distances_since(self, marked: Array) -> Array:
+        """From each site back to the last marked one before it, or 0 if there is none."""
+        latest, remainder = self.plan.reductions.latest, self.sites.remainder
+        previous = latest(marked, self.x, jnp.inf)
+        distances = self.x - previous
+        if remainder is not None:
+            distances = jnp.maximum(distances + (remainder - latest(marked, remainder, 0)), 0)
+        return jnp.where(previous < jnp.inf, distances, 0)
 
     def anchored_range(self) -> tuple[Array, Array]:
         """The positions of the first and the last such site."""

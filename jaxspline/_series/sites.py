@@ -11,16 +11,18 @@ from jaxspline._backend.plan import Plan
 from jaxspline._model import Design
 
 
-def place(design: Design, at: Array | None = None) -> Design:
+def place(design: Design, at: Array | None = None, at_remainder: Array | None = None) -> Design:
     """Append the pins and the points `at` to x, and fold them onto the cycle. It takes a batch.
 
     A new point is only a site of weight 0.
     """
     parts = [part for part in (design.x, design.pin_x, at) if part is not None]
-    batch = jnp.broadcast_shapes(*(part.shape[:-1] for part in parts))
     if at is not None:
         parts[-1] = jnp.where(jnp.isinf(at), jnp.nan, at)
-    x = jnp.concatenate([jnp.broadcast_to(a, batch + a.shape[-1:]) for a in parts], axis=-1)
+    x = _joined(parts)
+    if at_remainder is not None:
+        of_pins = [] if design.pin_x is None else [jnp.zeros_like(design.pin_x)]
+        design = design._replace(remainder=_joined([design.remainder, *of_pins, at_remainder]))
     if design.cycle is None:
         return design._replace(x=x, pin_x=None)
     known, fixed = jnp.isfinite(design.x), lax.stop_gradient(design.x)
@@ -31,6 +33,11 @@ def place(design: Design, at: Array | None = None) -> Design:
     cycle = jnp.where(is_scale(design.cycle), design.cycle, 1)
     x = fold(x, start[..., None], cycle[..., None], rounding[..., None])
     return design._replace(x=x, pin_x=None, fold=(start, rounding))
+
+
+def _joined(parts: list[Array]) -> Array:
+    batch = jnp.broadcast_shapes(*(part.shape[:-1] for part in parts))
+    return jnp.concatenate([jnp.broadcast_to(a, batch + a.shape[-1:]) for a in parts], axis=-1)
 
 
 def fold(x: Array, start: Array, cycle: Array, rounding: Array | float = 0.0) -> Array:
@@ -53,6 +60,7 @@ class Sites(NamedTuple):
     rounding: Array | None  # of x, by the fold
     valid: Array
     ordering: Ordering
+    remainder: Array | None  # the exact x, less the x above
 
     def restore(self, arrays: Any, n: int) -> Any:
         """The values at the data's n sites, in the caller's order."""
@@ -95,9 +103,29 @@ def sort_sites(plan: Plan, design: Design, y: Array) -> Sites:
         x, valid = _rejoin(plan, x, design.fold[1]), valid & is_scale(design.cycle)
     cycle = None if design.cycle is None else jnp.where(is_scale(design.cycle), design.cycle, 1)
     rounding = None if cycle is None else design.fold[1]
+    remainder = None
+    if design.remainder is not None:
+        remainder = _shared_by_ties(plan, x, ordering.sort(padded(design.remainder)))
     return Sites(
-        x, y, weights, missing, is_extra, roughness, pins, cycle, rounding, valid, ordering
+        x,
+        y,
+        weights,
+        missing,
+        is_extra,
+        roughness,
+        pins,
+        cycle,
+        rounding,
+        valid,
+        ordering,
+        remainder,
     )
+
+
+def _shared_by_ties(plan: Plan, x: Array, remainder: Array) -> Array:
+    """Give tied sites the remainder of the first, since sorting has not ordered them by theirs."""
+    leads = jnp.diff(x, prepend=-jnp.inf) != 0
+    return jnp.where(leads, remainder, plan.reductions.latest(leads, remainder, 0))
 
 
 def _pins_agree(x: Array, nus: Array, design: Design) -> Array:

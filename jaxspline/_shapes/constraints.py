@@ -32,6 +32,11 @@ def product(row: Sequence[Entry], cubics: Sequence[Array]) -> Array:
     return dot(row, cubics[len(cubics) - len(row) :])
 
 
+def size_of_terms(row: Sequence[Entry], cubics: Sequence[Array]) -> Array:
+    """The sum of the sizes of the terms in `product`, to which its rounding is proportional."""
+    return product([abs(entry) for entry in row], [abs(unknown) for unknown in cubics])
+
+
 class Constraint(NamedTuple):
     """sign * (row . cubic - limit) >= 0, wherever the step that it `needs` is positive."""
 
@@ -86,6 +91,9 @@ class Constraints(NamedTuple):
         limits = [jnp.where(jnp.isfinite(c.limit), c.limit, 0) for c in self.each()]
         offsets = jnp.stack([jnp.asarray(limit, self.behind.dtype) for limit in limits])[:, None]
         return self.products(cubics) - self.signs() * offsets
+
+    def sizes_of_terms(self, cubics: Cubics) -> Array:
+        return jnp.stack([size_of_terms(c.row, cubics) for c in self.each()])
 
     def applies(self, is_knot: Array) -> Array:
         return jnp.stack([is_knot & (c.needs > 0) & jnp.isfinite(c.limit) for c in self.each()])

@@ -12,7 +12,7 @@ from jaxspline._backend.primitive import per_series
 from jaxspline._curves.pieces import taylor
 from jaxspline._model import Data, Design, Model
 from jaxspline._series.checks import unless_failed
-from jaxspline._series.kernels import Fit, full_fit, stated_log_lam
+from jaxspline._series.kernels import Fit, closed, full_fit, stated_log_lam
 from jaxspline._series.series import Series
 from jaxspline._series.sites import as_scale, place, sort_sites
 from jaxspline._shapes import interior
@@ -52,37 +52,66 @@ class _Scaled:
         system = series.system(log_lam)
         self.per_unit = system.per_unit
 
-        limits = [None if b is None else b - series.centre for b in bounds]
+        # Measured from the observed value nearest 0, no y loses digits to a tall peak elsewhere.
+        observed, latest = series.observed, plan.reductions.latest
+        y = jnp.where(observed & series.valid, series.sites.y, 0)
+        lowest = y.min(where=observed, initial=jnp.inf)
+        highest = y.max(where=observed, initial=-jnp.inf)
+        self.origin = lax.stop_gradient(jnp.where(observed.any(), jnp.clip(0, lowest, highest), 0))
+        y = jnp.where(observed, y - self.origin, 0)
+        limits = [None if b is None else b - self.origin for b in bounds]
         beyond = [sign * b for sign, b in zip((1, -1), limits, strict=True) if b is not None]
-        self.size = as_scale(jnp.stack([series.scale * abs(series.y).max(), *beyond]).max())
+        mean_size = jnp.sum(series.weights / series.total_weight * abs(y))
+        self.size = as_scale(jnp.stack([mean_size, *beyond]).max())
         lower, upper = jax.tree.map(lambda b: b / self.size, limits)
+        y = y / self.size
+
         steps, positions = series.steps * self.per_unit, jnp.arange(len(y), dtype=jnp.int32)
-        is_knot = (steps > 0) | (positions == series.anchored_range()[0])
-        ahead = plan.reductions.latest(steps > 0, steps, 0, reverse=True)
+        self.first = series.anchored_range()[0]
+        is_first = positions == self.first
+        self.closing_step = jnp.zeros_like(steps[0])
+        if series.sites.cycle is not None:  # the interval before the first knot closes the cycle
+            cycle = series.sites.cycle * self.per_unit
+            self.closing_step = jnp.maximum(cycle - steps.sum(), series.eps * cycle)
+            steps = jnp.where(is_first, self.closing_step, steps)
+        ahead = latest(steps > 0, steps, self.closing_step, reverse=True)
         constraints = Constraints(
             plan.model.slope, plan.model.curvature, lower, upper, steps, ahead
         )
-        applies = constraints.applies(is_knot) & series.valid & series.enough
-        y, lam = series.y * (series.scale / self.size), jnp.exp(system.log_lam)
         self.program = Program(
-            plan.sweeps.scan, constraints, steps, applies, series.weights, y, lam
+            scan=plan.sweeps.scan,
+            constraints=constraints,
+            steps=steps,
+            applies=constraints.applies((steps > 0) | is_first) & series.valid & series.enough,
+            weights=series.weights,
+            y=y,
+            changes=jnp.where(observed, abs(y - latest(observed, y, 0)), 0),
+            lam=jnp.exp(system.log_lam),
+            cyclic=plan.model.cyclic,
         )
 
     def derivatives(self, cubics: Cubics) -> list[Array]:
         """Just right of every site. The missing ones lie on the pieces between the others."""
-        series, steps, latest = self.series, self.program.steps, self.series.plan.reductions.latest
+        series, steps, first = self.series, self.program.steps, self.first
         jerk = (cubics.right_curvature - cubics.left_curvature) / jnp.where(steps > 0, steps, 1)
-        higher = latest(steps > 0, [cubics.left_curvature, jerk], [0, 0], reverse=True)
-        first = series.x[series.anchored_range()[0]]
-        knot = jnp.where(series.observed, series.x, latest(series.observed, series.x, first))
-        reach = jnp.where(series.located, series.x - knot, 0) * self.per_unit
-        at_knot = [cubics.value, cubics.slope, *(jnp.where(reach < 0, 0, a) for a in higher)]
+        higher = [cubics.left_curvature, jerk]
+        after_last = [a[first] if self.program.cyclic else 0 for a in higher]
+        higher = series.plan.reductions.latest(steps > 0, higher, after_last, reverse=True)
+
+        is_early = jnp.arange(len(steps), dtype=jnp.int32) < first
+        reach = jnp.where(series.observed, 0, series.distances_since(series.observed))
+        early_reach = self.closing_step + (series.x - series.x[first]) * self.per_unit
+        reach = jnp.where(is_early, early_reach, reach * self.per_unit)
+        reach = jnp.where(series.located, reach, 0)
+        if not self.program.cyclic:
+            higher = [jnp.where(reach < 0, 0, a) for a in higher]
+        at_knot = [cubics.value, cubics.slope, *higher]
         return [self.size * taylor(at_knot[nu:], reach) for nu in range(4)]
 
 
 def _minimise(plan: Plan, design: Design, y: Array, bounds: Any) -> Solution:
     scaled = _Scaled(plan, design, y, bounds)
-    return interior.minimise(scaled.program, 16 * scaled.series.eps)
+    return interior.minimise(scaled.program, (scaled.series.centre - scaled.origin) / scaled.size)
 
 
 def _fit(
@@ -96,8 +125,8 @@ def _fit(
         interior.differentiable(scaled.program, found) if plan.task.derivatives else found.cubics
     )
     values, *slopes = scaled.derivatives(cubics)
-    values += series.centre
-    inside = (series.x >= series.start) & (series.x <= series.end)
+    values += scaled.origin
+    inside = (series.x >= series.start) & (series.x <= series.end) | plan.model.cyclic
     values += lax.stop_gradient(
         jnp.where(inside, jnp.clip(values, *bounds) - values, 0)
     )  # rounding
@@ -105,6 +134,7 @@ def _fit(
     # The pieces of the two fits may be in different units of x.
     ratio, binds = scaled.per_unit * fit.pieces.unit, fit.pieces.usable & ~found.is_free
     curve = level + values, *(slope * ratio**nu for nu, slope in enumerate(slopes, 1))
+    curve = closed(series, curve)
     values = jnp.where(series.located, values, jnp.nan)
     shaped = (*series.sites.restore((level + values, series.sites.y - values), len(y)), curve)
     fitted, residuals, curve = jax.tree.map(
@@ -115,5 +145,6 @@ def _fit(
     fit = fit._replace(
         fitted=fitted, residuals=residuals, pieces=fit.pieces._replace(derivatives=curve)
     )
-    status = unless_failed(status, is_lost, Status.IMPRECISE)
+    is_imprecise = is_lost | found.converged & ~found.is_precise
+    status = unless_failed(status, is_imprecise, Status.IMPRECISE)
     return fit, unless_failed(status, ~found.converged, Status.NOT_CONVERGED)

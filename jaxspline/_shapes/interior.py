@@ -6,12 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxspline._shapes.accuracy import Accuracy, beyond_rounding, mismatch_of
 from jaxspline._shapes.constraints import Cubics, left_state, product
 from jaxspline._shapes.newton import Program
 
 MAX_STEPS = 100
-_FIRST_GAP = 0.1  # each slack times its multiplier
+_FIRST_GAP = 0.1  # each slack times its multiplier, for a curve of size 1
 _TO_BOUNDARY = 0.995  # of the way, at most, in a step
+_MOST_STALLS = 3  # steps that gain nothing, once the barrier is too faint to be the cause
 
 
 class Solution(NamedTuple):
@@ -20,47 +22,71 @@ class Solution(NamedTuple):
     multipliers: Array
     is_free: Array  # the fit without the constraints obeys them
     converged: Array
+    is_precise: Array  # if not, rounding ended the search far from the minimum
 
 
-def minimise(program: Program, rounding: float) -> Solution:
-    """A margin above -`rounding` is no breach. y is of size 1."""
+class _Iterate(NamedTuple):
+    solution: Solution
+    shortfall: Array  # each slack, less its margin
+    stride: Array  # how far the last predictor moved the curve
+    least_error: Array  # so far, in tolerances
+    stalls: Array
+    steps: Array
+
+
+def minimise(program: Program, level: Array) -> Solution:
+    """It starts from a flat curve at that level."""
     constraints, steps, applies = program.constraints, program.steps, program.applies
     eps, count = float(jnp.finfo(steps.dtype).eps), jnp.maximum(applies.sum(dtype=steps.dtype), 1)
     nothing = jnp.zeros(applies.shape, steps.dtype)
-    flat, orders = Cubics(*[nothing[0]] * 4), constraints.orders()
-    free = program.newton(flat, nothing, nothing)
-    is_free = ~(jnp.where(applies, constraints.margins(free), 1).min() < -rounding)
-    # The start is flat, with less room for each higher derivative: the rounding of a rough start
-    # would outlast all steps, and be integrated along the whole series.
+    zero = nothing[0]
+    free = program.newton(Cubics(zero, zero, zero, zero), nothing, nothing)
+    is_free = ~jnp.any(applies & (constraints.margins(free) < -16 * eps * abs(free.value)[None]))
+
+    # The start has less room for each higher derivative, which is integrated along the series.
+    flat, orders = Cubics(zero, zero, zero + level, zero), constraints.orders()
     margins = jnp.where(applies, constraints.margins(flat), 1)
-    slacks = jnp.maximum(margins, 0) + jnp.maximum(steps.sum(), 1) ** (-orders / 2)
-    # A slack may fall far below the rounding of a step. So a constraint gives that much, in
-    # proportion to the growth of its multiplier, and the next step makes it up. A curvature is
-    # solved for directly, and needs none.
-    give = jnp.where(orders < 2, rounding, 0).astype(steps.dtype)
-    # Until the barrier is softer than this, it holds the slopes still, and the penalty has no say.
+    extent = jnp.maximum(abs(free.value - level).max(), jnp.maximum(-margins.min(), eps))
+    slacks = jnp.maximum(margins, 0) + extent * jnp.maximum(steps.sum(), 1) ** (-orders / 2)
+    multipliers = jnp.where(applies, _FIRST_GAP * extent**2 / slacks, 0)
+    accuracy = Accuracy.of(program, extent)
+    # While the gap exceeds this times a size squared, the barrier outweighs the penalty on slopes.
     softest = program.lam / jnp.maximum(steps.max(), 1) ** 3
 
-    def step(loop: tuple[Solution, Array, Array]) -> tuple[Solution, Array, Array]:
-        # The shortfall is carried along. Measured afresh, its rounding would meet a huge stiffness.
-        (cubics, slacks, multipliers, *_), shortfall, taken = loop
+    def step(now: _Iterate) -> _Iterate:
+        cubics, slacks, multipliers, *_ = now.solution
+        # The rounding of early, long steps must not stay in the quiet parts of the curve, so it is
+        # measured and made up. That of the measurement is not, or it would meet a huge stiffness.
+        drift = jnp.where(applies, slacks - constraints.margins(cubics) - now.shortfall, 0)
+        shortfall = now.shortfall + beyond_rounding(drift, constraints.sizes_of_terms(cubics))
+        mismatch = mismatch_of(cubics, steps)
+        # A slack may fall far below the rounding of a step. So a constraint gives that much, in
+        # proportion to the growth of its multiplier, and the next step makes it up. A curvature is
+        # solved for directly, and needs none.
+        give = jnp.where(orders < 2, 16 * eps * now.stride, 0)
         stiffness, divisors = multipliers / (slacks + give), jnp.where(applies, multipliers, 1)
 
         def direction(gap: Array) -> tuple[Cubics, Array, Array, Array]:
             """Towards slack * multiplier = gap, and the most of it that keeps both positive."""
             wanted = gap / divisors
-            change = program.newton(cubics, stiffness, stiffness * (wanted + shortfall + give))
+            push = stiffness * (wanted + shortfall + give)
+            change = program.newton(cubics, stiffness, push, mismatch)
             missing = wanted + shortfall - slacks - constraints.products(change)
             growth = jnp.where(applies, missing / (slacks + give), 0)
             in_slacks = jnp.where(applies, wanted - slacks * (1 + growth), 0)
             fall = jnp.maximum(-in_slacks / slacks, -growth)
             return change, in_slacks, growth * multipliers, 1 / jnp.maximum(fall.max(), eps)
 
+        # The predictor aims at the minimum itself, so it shows how far off that is.
         change, in_slacks, in_multipliers, reach = direction(nothing)
-        distance = jnp.maximum(abs(change.value), abs(steps * change.slope)).max()
-        distance = jnp.maximum(distance, (steps**2 * (abs(change[0]) + abs(change[1]))).max() / 16)
+        distance = jnp.maximum(_movement(change, steps), shortfall.max(0))
+        tolerances = accuracy.wanted(cubics.value)
+        error = (distance / tolerances).max()
         length, gap = jnp.minimum(reach, 1), jnp.sum(slacks * multipliers) / count
-        arrived = (jnp.maximum(distance, shortfall.max()) < eps**0.6) & (gap < softest)
+        arrived = (error < 1) & (100 * gap < softest * accuracy.quiet**2)
+        is_faint = gap < jnp.minimum(softest, 1) * tolerances.min() ** 2
+        stalls = jnp.where(is_faint & (error > 0.7 * now.least_error), now.stalls + 1, 0)
+        is_precise = jnp.all(distance < accuracy.acceptable(cubics.value))
         hoped = jnp.sum((slacks + length * in_slacks) * (multipliers + length * in_multipliers))
         aim = gap * jnp.clip(hoped / count / gap, 0.01, 1) ** 3
 
@@ -69,19 +95,35 @@ def minimise(program: Program, rounding: float) -> Solution:
             aim - jnp.sqrt(length) * in_slacks * in_multipliers
         )
         length = jnp.minimum(_TO_BOUNDARY * reach, 1)
-        now, changes = (cubics, slacks, multipliers), (change, in_slacks, in_multipliers)
-        cubics, slacks, multipliers = jax.tree.map(lambda a, b: a + length * b, now, changes)
-        solution = Solution(cubics, slacks, multipliers, is_free, arrived)
+        point, changes = (cubics, slacks, multipliers), (change, in_slacks, in_multipliers)
+        cubics, slacks, multipliers = jax.tree.map(lambda a, b: a + length * b, point, changes)
         given = give * in_multipliers / divisors
-        return solution, shortfall + length * (given - shortfall), taken + 1
+        has_ended = arrived | (stalls >= _MOST_STALLS) | jnp.isnan(error)
+        return _Iterate(
+            solution=Solution(cubics, slacks, multipliers, is_free, has_ended, is_precise),
+            shortfall=shortfall + length * (given - shortfall),
+            stride=jnp.maximum(distance.max(), tolerances.min()),
+            least_error=jnp.where(is_faint, jnp.minimum(error, now.least_error), jnp.inf),
+            stalls=stalls,
+            steps=now.steps + 1,
+        )
 
-    start = Solution(flat, slacks, jnp.where(applies, _FIRST_GAP / slacks, 0), is_free, is_free)
-    shortfall = jnp.where(applies, slacks - margins, 0)
-    return lax.while_loop(
-        lambda loop: ~loop[0].converged & (loop[2] < MAX_STEPS),
-        step,
-        (start, shortfall, jnp.int32(0)),
-    )[0]
+    start = _Iterate(
+        solution=Solution(flat, slacks, multipliers, is_free, is_free, jnp.bool(True)),
+        shortfall=jnp.where(applies, slacks - margins, 0),
+        stride=extent,
+        least_error=jnp.full_like(extent, jnp.inf),
+        stalls=jnp.int32(0),
+        steps=jnp.int32(0),
+    )
+    end = lax.while_loop(lambda now: ~now.solution.converged & (now.steps < MAX_STEPS), step, start)
+    return end.solution
+
+
+def _movement(change: Cubics, steps: Array) -> Array:
+    """About the most that a change moves the curve, at each site and in the interval before it."""
+    bending = steps**2 * (abs(change.left_curvature) + abs(change.right_curvature)) / 16
+    return jnp.maximum(jnp.maximum(abs(change.value), abs(steps * change.slope)), bending)
 
 
 def differentiable(program: Program, found: Solution) -> Cubics:

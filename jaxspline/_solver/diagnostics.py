@@ -70,13 +70,18 @@ def _derivatives(meeting: Meeting, posterior: Factor) -> tuple[Array, ...]:
     return (*state[:order], *((-1) ** (k + 1) * compliance * p for k, p in enumerate(pulls)))
 
 
-def predict_left_out(system: System, x: Array, sides: tuple[Factor, Factor], rows: int) -> Array:
-    """f at each site, from the data beyond that many rows on each side of it."""
+def predict_left_out(
+    system: System, x: Array, remainder: Array | None, sides: tuple[Factor, Factor], rows: int
+) -> Array:
+    """f at each site, x + remainder, from the data beyond that many rows on each side of it."""
     stepper, positions = system.stepper(), jnp.arange(len(x), dtype=jnp.int32)
 
     def carried(factors: Factor, shift: int) -> Factor:
         source = jnp.clip(positions + shift, 0, len(x) - 1)
-        distance = x[source] - x if shift > 0 else x - x[source]
+        distance = x[source] - x
+        if remainder is not None:
+            distance += remainder[source] - remainder
+        distance = distance if shift > 0 else -distance
         return stepper.carry(jax.tree.map(lambda entry: entry[source], factors), distance)
 
     left, right = sides

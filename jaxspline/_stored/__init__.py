@@ -1,7 +1,8 @@
 """What a pickle or a serialised export holds: a numbered format of plain values.
 
 Format 1 named private classes. Later ones are dicts of NumPy arrays, numbers and strings.
-Format 3 only adds keys to format 2, and where one is absent its default means what it did then.
+Formats 3 and 4 only add keys, and where one is absent its default means what it did before. The key
+of format 4 is a spline's bounds, so the bands of an earlier one are not cut off at them.
 """
 
 import dataclasses
@@ -17,7 +18,7 @@ from jaxspline._inputs.pins import Pin
 from jaxspline._robust.losses import Baseline, Bisquare, Expectile, Huber
 from jaxspline._stored import format1
 
-FORMAT = 3
+FORMAT = 4
 _OPTION_CLASSES = {kind.__name__: kind for kind in (Baseline, Bisquare, Expectile, Huber, Pin)}
 
 format1.install()

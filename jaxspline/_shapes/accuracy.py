@@ -1,0 +1,54 @@
+"""How near the minimum a shaped curve must come, and what is only rounding. Both are local.
+
+A tolerance that followed the largest y would let a tall peak excuse any error in the quiet parts.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxspline._shapes.constraints import Cubics, left_state, product, size_of_terms
+from jaxspline._shapes.newton import Program
+
+_CHANGES = 30  # the size of a stretch of the curve, in changes of y from one site to the next
+_LEEWAY = 30  # tolerances, if rounding stops the search short of one
+
+
+class Accuracy(NamedTuple):
+    """In the units of a `Program`, in which the mean size of y is at most 1."""
+
+    sizes: Array  # of the curve around each site
+    quiet: Array  # the least of them
+    extent: Array  # of the whole curve
+
+    @classmethod
+    def of(cls, program: Program, extent: Array) -> "Accuracy":
+        eps, observed = jnp.finfo(extent.dtype).eps, program.weights > 0
+        changes = program.changes
+        logs = jnp.log(changes + eps).sum(where=observed)
+        typical = jnp.exp(logs / jnp.maximum(observed.sum(dtype=extent.dtype), 1))
+        quiet = jnp.minimum(_CHANGES * typical, extent)
+        return cls(jnp.clip(_CHANGES * changes, quiet, extent), quiet, extent)
+
+    def wanted(self, values: Array) -> Array:
+        """At each site: over half the digits of the local size, as far as rounding allows."""
+        eps = float(jnp.finfo(values.dtype).eps)
+        return eps**0.6 * self.sizes + eps * (32 * abs(values) + 1)
+
+    def acceptable(self, values: Array) -> Array:
+        return _LEEWAY * self.wanted(values)
+
+
+def beyond_rounding(error: Array, size_of_terms: Array) -> Array:
+    """An error in a sum, or 0 if the rounding of its terms could explain it."""
+    return jnp.where(abs(error) > 4 * jnp.finfo(error.dtype).eps * size_of_terms, error, 0)
+
+
+def mismatch_of(cubics: Cubics, steps: Array) -> list[Array]:
+    """How far the value and the slope at each piece's left end are from those of the site there."""
+    states = zip(left_state(steps), (cubics.value, cubics.slope), strict=True)
+    return [
+        beyond_rounding(product(row, cubics) - jnp.roll(state, 1), size_of_terms(row, cubics))
+        for row, state in states
+    ]
