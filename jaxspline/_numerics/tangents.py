@@ -50,7 +50,8 @@ def as_root(function: Callable[[Array], Array], found: Array, least_slope: float
 def as_fixed_point(update: Callable[[Any], Any], found: Any) -> Any:
     """The pytree `found`, differentiated as the point that `update` leaves in place.
 
-    The derivative is a fixed point too, and is reached at the same rate as `found` was.
+    The derivative is a fixed point too, and is reached at the same rate as `found` was. If only
+    rounding holds `found` in place, its steps grow instead, and the one that moved least is taken.
     """
     flat, unravel = ravel_pytree(lax.stop_gradient(found))
     function, arguments = _with_closure(lambda point: ravel_pytree(update(unravel(point)))[0], flat)
@@ -67,6 +68,8 @@ class _Progress(NamedTuple):
     going: Array
     steps: Array
     earlier_move: Array  # the size of the last step of the round before
+    best: Array  # the solution after the smallest step so far
+    least_move: Array
 
 
 @partial(_fixed_point.defjvp, symbolic_zeros=True)
@@ -89,11 +92,18 @@ def _fixed_point_jvp(update: Any, primals: Any, tangents: Any) -> Any:
             remaining = moved * jnp.maximum(steps.astype(moved.dtype) / 16, 1)
             ends_round = steps % _ROUND == 0
             is_stuck = ends_round & ~(moved < 0.99 * now.earlier_move)
-            going = (remaining > tolerance * size) & ~is_stuck
-            return _Progress(solution, going, steps, jnp.where(ends_round, moved, now.earlier_move))
+            return _Progress(
+                solution=solution,
+                going=(remaining > tolerance * size) & ~is_stuck,
+                steps=steps,
+                earlier_move=jnp.where(ends_round, moved, now.earlier_move),
+                best=jnp.where(moved < now.least_move, solution, now.best),
+                least_move=jnp.fmin(moved, now.least_move),
+            )
 
-        first = _Progress(right, jnp.bool(True), jnp.int32(0), jnp.full((), jnp.inf, right.dtype))
-        return lax.while_loop(lambda now: now.going, step, first).solution
+        far = jnp.full((), jnp.inf, right.dtype)
+        first = _Progress(right, jnp.bool(True), jnp.int32(0), far, right, far)
+        return lax.while_loop(lambda now: now.going, step, first).best
 
     def matrix(changes: Array) -> Array:
         return changes - jnp.pad(linear(*unravel(changes)), (start, 0))

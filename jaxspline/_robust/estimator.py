@@ -60,14 +60,17 @@ class Estimator:
         if isinstance(loss, Expectile) and self.smoothness is None:
             self.stated_scale = jnp.ones_like(prior.count)  # nothing depends on it
         self.suspects = suspects
+        self.least_at_ends: Array | float = 0.0
         if self.stated_scale is not None:
             self.least_scale = jnp.log(self.stated_scale)
         elif isinstance(loss, Baseline):
             self.least_scale = scales.log_rounding(prior)
         else:
             self.least_scale, typical_miss = scales.least_scale(prior, self.y, self.root_weights)
-            if estimates_scale(loss) and suspects is None:
-                self.suspects = find_suspects(prior, self.y, self.weights, typical_miss)
+            if estimates_scale(loss):
+                self.least_at_ends = scales.least_at_ends(prior, typical_miss)
+                if suspects is None:
+                    self.suspects = find_suspects(prior, self.y, self.weights, typical_miss)
 
     @property
     def start(self) -> State:
@@ -129,7 +132,8 @@ class Estimator:
             local = only_if(is_last, local_scale, local)
         if isinstance(self.loss, Baseline):
             local = self._above_the_bias(state, log_scale)
-        local = jnp.maximum(local, 2 * rounding * jnp.exp(-log_scale))
+        least_local = jnp.maximum(2 * rounding, self.least_at_ends)
+        local = jnp.maximum(local, least_local * jnp.exp(-log_scale))
         return state._replace(log_scale=log_scale, local=local)
 
     def _above_the_bias(self, state: State, log_scale: Array) -> Array:

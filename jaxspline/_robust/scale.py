@@ -17,6 +17,7 @@ _CLIPPED_VARIANCE = 0.71256  # the mean of min(z^2, _CLIP^2) for a unit normal
 _WINDOW = 1.5  # in sites for each df, which is about 0.7 of the smoother's period,
 _FEWEST_IN_WINDOW = 5  # but at least this many points
 _OWN_ERROR, _ROUNDING_ERROR = 0.05, 0.5  # as shares of the typical miss in `least_scale`
+_OWN_ERROR_AT_ENDS, _END_STEPS = 0.5, 2.5  # the same for that many mean steps from an end
 _DEEPEST = 4.0  # M-scales; a negative error counts for no more in a baseline's scale
 _BIAS_REACH = 4.0  # in widths of the smoother's kernel, of which a period has 2 pi
 _NOISE_PER_MISS = 1.54  # the geometric mean of the misses is 0.65 for unit noise on an even grid
@@ -172,3 +173,13 @@ def least_scale(series: Series, y: Array, root_weights: Array) -> tuple[Array, A
     noise = _NOISE_PER_MISS * jnp.exp(log_miss + log_root_weight)
     is_noisy = is_rounded | (misses > lines / 2)
     return jnp.where(misses > 0, floor, log_rounding(series)), jnp.where(is_noisy, noise, 0)
+
+
+def least_at_ends(series: Series, typical_miss: Array) -> Array:
+    """A higher floor for the sites at each end, and 0 elsewhere. Noise would exceed it anyway.
+
+    A spline is straight at its ends, so without noise it errs far more there than inside.
+    """
+    distance = jnp.minimum(series.x - series.start, series.end - series.x)
+    is_near = distance < _END_STEPS * jnp.exp(series.log_spacing)
+    return jnp.where(is_near, _OWN_ERROR_AT_ENDS * typical_miss, 0)
