@@ -22,6 +22,16 @@ def coverages(spline, rng):
         yield np.mean(is_inside.all(axis=1) if kind == "simultaneous" else is_inside)
 
 
+def peak_coverage(rng):
+    """That of the manual's interval for the time of a peak, on 1,024 series."""
+    x, t = np.arange(300.0), np.linspace(0, 60, 241)
+    splines = js.fit(x, np.sin(x / 20) + rng.normal(0, 0.3, (1024, len(x))))
+    keys = jax.random.split(jax.random.key(0), 10)
+    peaks = [t[np.asarray(splines.sample(key, t, shape=(100,))).argmax(axis=-1)] for key in keys]
+    lower, upper = np.quantile(np.concatenate(peaks), [0.025, 0.975], axis=0)
+    return np.mean((lower < 10 * np.pi) & (10 * np.pi < upper))
+
+
 def main():
     rng = np.random.default_rng(0)
     heading("points", "lam by", "pointwise", "simultaneous", "prediction")
@@ -30,6 +40,7 @@ def main():
         y = truth(x) + rng.normal(0, NOISE, (COUNT, 200))
         for name, way in WAYS.items():
             row(n, name, *(f"{share:.1%}" for share in coverages(js.fit(x, y, **way), rng)))
+    print(f"\nThe interval for the time of a peak, from draws: {peak_coverage(rng):.1%}")
 
 
 if __name__ == "__main__":

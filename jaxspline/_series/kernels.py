@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxspline._backend.ordering import in_any_lane
 from jaxspline._backend.plan import Plan
 from jaxspline._curves.gaps import in_long_gap
 from jaxspline._curves.pieces import Pieces, evaluate, per_unit, taylor
@@ -101,7 +102,7 @@ def full_fit(plan: Plan, design: Design, y: Array, level: Array) -> tuple[Fit, A
     status = status_of(series, log_lam, standard)
     usable = status == Status.OK.value
 
-    values = series.centre + series.scale * standard
+    values = same_at_ties(series, series.centre + series.scale * standard)
     fitted = jnp.where(usable & series.located, values, jnp.nan)
     residuals = series.scale * found.residual.force * reciprocal(series.weights)
     residuals = jnp.where(series.observed & usable, residuals, series.sites.y - fitted)
@@ -117,6 +118,18 @@ def full_fit(plan: Plan, design: Design, y: Array, level: Array) -> tuple[Fit, A
     fit = Fit(fitted, residuals, leverage, log_lam, lam, statistics, pieces, shifted_y)
     status = unless_failed(status, is_doubtful(series, system, found), Status.IMPRECISE)
     return fit, unless_failed(status, at_bound, Status.AT_BOUND)
+
+
+def same_at_ties(series: Series, values: Array) -> Array:
+    """Tied sites get the value of the last of them, from which theirs differ only by rounding."""
+    is_last = (series.gaps > 0) | ~jnp.append(series.located[1:], False)
+    fixed = lax.stop_gradient(values)
+
+    def shared() -> Array:
+        later = series.plan.reductions.latest(is_last, fixed, 0, reverse=True)
+        return jnp.where(is_last, fixed, later)
+
+    return lax.cond(in_any_lane(~is_last.all()), shared, lambda: fixed) + (values - fixed)
 
 
 def _shift(series: Series, pieces: Pieces, n: int) -> Array:

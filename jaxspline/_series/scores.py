@@ -117,7 +117,9 @@ def totals_in_one_sweep(criterion: str, series: Series) -> Callable[[Array], Tot
         # Next to interpolation both derivatives drown in rounding, so take them at their worst.
         residual_df = jnp.maximum(residual_df + ties - series.eps * n, series.eps)
         loss = (squares + 4 * series.eps * penalised) * (n / residual_df) ** 2
-        interpolates = squares < 10 * math.sqrt(series.eps) * penalised
+        # A strong signal makes the squares small too, but leaves the residuals many df.
+        free_share = jnp.maximum(residual_df / n, 10 * math.sqrt(series.eps))
+        interpolates = free_share * squares < 100 * series.eps * penalised
         return Totals(n, n - residual_df, residual_df, loss, jnp.zeros_like(n), interpolates)
 
     return reml if criterion == "reml" else gcv

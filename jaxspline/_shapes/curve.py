@@ -12,7 +12,7 @@ from jaxspline._backend.primitive import per_series
 from jaxspline._curves.pieces import taylor
 from jaxspline._model import Data, Design, Model
 from jaxspline._series.checks import unless_failed
-from jaxspline._series.kernels import Fit, closed, full_fit, stated_log_lam
+from jaxspline._series.kernels import Fit, closed, full_fit, same_at_ties, stated_log_lam
 from jaxspline._series.series import Series
 from jaxspline._series.sites import as_scale, place, sort_sites
 from jaxspline._shapes import interior
@@ -125,7 +125,7 @@ def _fit(
         interior.differentiable(scaled.program, found) if plan.task.derivatives else found.cubics
     )
     values, *slopes = scaled.derivatives(cubics)
-    values += scaled.origin
+    values = same_at_ties(series, values + scaled.origin)
     inside = (series.x >= series.start) & (series.x <= series.end) | plan.model.cyclic
     values += lax.stop_gradient(
         jnp.where(inside, jnp.clip(values, *bounds) - values, 0)

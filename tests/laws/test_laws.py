@@ -37,6 +37,7 @@ OPTIONS = {
 LEVEL = np.ma.median(np.ma.masked_invalid(BATCH.y), axis=1, keepdims=True).filled(0)
 SPREAD = np.quantile(np.nan_to_num(abs(BATCH.y - LEVEL)), 0.9, axis=1, keepdims=True)
 NOISE = BATCH.noise[:, None]
+QUICKLY = {"xla_backend_optimization_level": 0}  # halves the time to compile a gradient
 
 
 def fit(x, y, dtype, options):
@@ -112,7 +113,7 @@ class Trial:
             return js.smooth(np.float32(BATCH.x), y, fill_value=0.0, **self.options).sum()
 
         with jax.enable_x64(False):
-            gradient = jax.jit(jax.grad(total))(np.float32(BATCH.y))
+            gradient = jax.jit(jax.grad(total), compiler_options=QUICKLY)(np.float32(BATCH.y))
             error = np.asarray(self.narrow.std(LENGTH / 2))
         interpolates = np.asarray(self.narrow.df) > SEEN.sum(axis=1) - 0.5
         has_values = (np.isfinite(self.fitted) | np.isnan(BATCH.x)).all(axis=1)

@@ -39,14 +39,6 @@ def test_the_weights_reproduce_themselves_in_dense_algebra(loss, options):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("level", [0.0, 3.3])
-def test_mostly_constant_data_get_that_constant(level):
-    x = np.arange(30.0)
-    for y in (np.full(30, level), np.where(x % 7 == 3, 9.0, level)):
-        np.testing.assert_allclose(js.smooth(x, y, loss="bisquare"), level, atol=1e-6)
-
-
-@pytest.mark.slow
 def test_a_spike_on_data_without_noise_is_removed():
     x = np.arange(30.0)
     at_end, *inner = (

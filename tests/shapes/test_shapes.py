@@ -20,12 +20,14 @@ T = np.linspace(X[SEEN].min(), X[SEEN].max(), 300)
 RISING = {"shape": "increasing", "bounds": (0.9, 2.5)}
 
 
-def dense(y, lam, shape=(), bounds=(None, None)):
+def dense(y, lam, shape=(), bounds=(None, None), cycle=None):
     """The unknowns are four control points for each piece, held to join up with their slopes."""
     knots = np.unique(X[SEEN])
+    knots = np.append(knots, knots[0] + cycle) if cycle else knots
     h, basis = np.diff(knots), np.eye(4 * len(knots) - 4).reshape(len(knots) - 1, 4, -1)
     slopes = np.diff(basis, axis=1) / h[:, None, None]
-    joins = null_space(np.r_[basis[1:, 0] - basis[:-1, 3], slopes[1:, 0] - slopes[:-1, 2]])
+    breaks = [(a[:, 0] - np.roll(a[:, -1], 1, 0))[0 if cycle else 1 :] for a in (basis, slopes)]
+    joins = null_space(np.concatenate(breaks))
     points = np.moveaxis(basis @ joins, 1, 0)
     curves, (nodes, shares) = BPoly(points, knots), np.polynomial.legendre.leggauss(2)
     inside = (knots[:-1, None] + h[:, None] * (nodes + 1) / 2).ravel()
@@ -68,6 +70,18 @@ def test_it_equals_the_dense_program(options, dtype, tolerance):
         assert error((spline.fitted + spline.residuals)[SEEN], y[SEEN]) < tolerance
 
 
+@pytest.mark.slow
+def test_bounds_on_a_cycle_equal_the_dense_program_across_the_seam():
+    options = {"bounds": (0.6, 2.2), "cycle": np.ptp(T) + 2.5}
+    t = np.linspace(T[0], T[0] + options["cycle"], 300)
+    for lam in (0.05, 2.0, 1e3):
+        spline, truth = js.fit(X, Y, weights=W, lam=lam, **options), dense(Y, lam, **options)
+        assert spline.status == js.Status.OK
+        assert error(spline(t), truth(t)) < 1e-7
+        assert error(spline(t - 2 * options["cycle"], 1), truth(t, 1)) < 3e-6
+        assert error(spline.fitted, spline(X)) < 1e-7
+
+
 def fit(y, lam=2.0, bounds=(-np.inf, np.inf)):
     return js.fit(
         X, np.where(SEEN, y, np.nan), weights=W, lam=lam, shape="increasing", bounds=bounds
@@ -81,6 +95,22 @@ def test_a_fit_that_obeys_is_unchanged_and_the_statistics_never_change():
         for name in ("df", "gcv", "leverage", "noise_variance"):
             assert error(getattr(shaped, name), getattr(plain, name)) < 1e-13
         assert error(shaped.std(T), plain.std(T)) < 1e-13
+
+
+def test_a_band_is_cut_off_at_the_bounds():
+    lower, upper = RISING["bounds"]
+    shaped, plain = fit(Y, bounds=(lower, upper)), js.fit(X, Y, weights=W, lam=2.0)
+    half = plain.band(T)[1] - plain(T)
+    expected = np.clip([shaped(T) - half, shaped(T) + half], lower, upper)
+    assert (expected.min(), expected.max()) == (lower, upper)
+    for spline in (shaped, pickle.loads(pickle.dumps(shaped))):
+        assert error(spline.band(T), expected) < 1e-12
+    assert shaped.band(T, nu=1)[0].min() < 0
+
+
+def test_a_prediction_band_crosses_only_a_bound_that_the_data_cross():
+    lower, upper = fit(np.maximum(Y, 0.9), bounds=(0.9, 2.5)).band(T, kind="prediction")
+    assert lower.min() == pytest.approx(0.9) and upper.max() > 2.6
 
 
 def test_the_limits():
@@ -180,7 +210,7 @@ def test_with_a_chosen_lam_a_loss_a_layer_and_a_table():
         ({"shape": "monotone"}, "shape must be one of"),
         ({"shape": ("convex", "concave")}, "two opposites"),
         ({"shape": "convex", "degree": 5}, "shape needs degree=3"),
-        ({"bounds": (0, None), "cycle": 9}, "bounds and cycle"),
+        ({"shape": "increasing", "cycle": 9}, "shape and cycle"),
         ({"shape": "convex", "pins": [js.Pin(0, 0)]}, "shape and pins"),
         ({"shape": "convex", "roughness": W[1:]}, "shape and roughness"),
     ],
