@@ -20,6 +20,7 @@ _OWN_ERROR, _ROUNDING_ERROR = 0.05, 0.5  # as shares of the typical miss in `lea
 _OWN_ERROR_AT_ENDS, _END_STEPS = 0.5, 2.5  # the same for that many mean steps from an end
 _DEEPEST = 4.0  # M-scales; a negative error counts for no more in a baseline's scale
 _BIAS_REACH = 4.0  # in widths of the smoother's kernel, of which a period has 2 pi
+_MOST_BIAS_INSIDE = 0.002  # as a share of the range of a baseline
 _NOISE_PER_MISS = 1.54  # the geometric mean of the misses is 0.65 for unit noise on an even grid
 
 
@@ -75,8 +76,24 @@ def bias_nearby(series: Series, fitted: Array, factors: Array, log_lam: Array) -
     log_density = series.log_heaviest + jnp.log(series.weights.sum()) - series.log_span
     log_width = (jnp.clip(log_lam, -1e3, 1e3) - log_density) / (2 * series.order)
     log_width = jnp.clip(log_width, series.log_spacing, series.log_span)
-    decays = jnp.exp(-series.steps * jnp.exp(-log_width) / _BIAS_REACH)
-    return jnp.maximum(*_running_maxima(series, bias, decays))
+    steps = series.steps * jnp.exp(-log_width)
+
+    # Away from the ends, a large bias is that of a broad peak, and must not protect it.
+    highest = fitted.max(where=series.observed, initial=-jnp.inf)
+    lowest = fitted.min(where=series.observed, initial=jnp.inf)
+    share = _MOST_BIAS_INSIDE + _nearness_to_an_end(series, steps, inside)
+    bias = jnp.minimum(bias, share * jnp.maximum(highest - lowest, 0))
+    return jnp.maximum(*_running_maxima(series, bias, jnp.exp(-steps / _BIAS_REACH)))
+
+
+def _nearness_to_an_end(series: Series, steps: Array, inside: Array) -> Array:
+    """1 at an end or beside a long gap, and falling as the bias does. `steps` are in widths."""
+    latest, observed = series.plan.reductions.latest, series.observed
+    is_first = ~latest(observed, observed, False)
+    longer_step = jnp.maximum(steps, latest(observed, steps, jnp.inf, reverse=True))
+    is_end = observed & (is_first | (longer_step > _BIAS_REACH))
+    ends = jnp.where(is_end, 1, jnp.where(observed, 1 - inside, 0))
+    return jnp.maximum(*_running_maxima(series, ends, jnp.exp(-steps / math.sqrt(2))))
 
 
 def _running_maxima(series: Series, values: Array, decays: Array) -> tuple[Array, Array]:

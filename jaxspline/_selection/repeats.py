@@ -15,14 +15,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxspline._backend.ordering import in_any_lane
-from jaxspline._backend.reductions import SUM, Terms
+from jaxspline._backend.reductions import MOST, SUM, Terms
 from jaxspline._model import Golden
 from jaxspline._series.series import Series
 from jaxspline._solver.arithmetic import reciprocal, total
 
-# The rows of a place are nearer than this share of the mean step. Ties are judged first and alone,
-# since on uneven x some honest neighbours lie within the wider reach, and would hide the copies.
-_REACHES = 1e-4, 0.1
+# The rows of a place are nearer than this share of the mean step. The nearest are judged first,
+# since on uneven x some honest neighbours lie within a wider reach, and would hide the copies.
+_REACHES = 0.0, 1e-4, 0.1
 # In mean steps. A longer one is a gap in the record, and is left out of the mean.
 _LONGEST_STEP = 20
 
@@ -30,13 +30,14 @@ _MOST_VARIANCE = 0.5  # of copies within a place, as a share of the variance of 
 _FEWEST_PLACES = 6
 
 # True replicates of a curve that zigzags look like copies of noise. So copies must be all but exact
-# if there are few places, or if places of several rows would leave little but noise once merged.
+# if there are few places, or two of three signs of that: the rows tie exactly, a place has several
+# of them, and little but noise would be left once they were merged.
 _MOST_VARIANCE_IF_IN_DOUBT = 1e-4
 _MANY_PLACES = 30
 _MOST_ROWS = 2.5  # in a place, on average
 _MOST_NOISE = 0.25  # as a share of the variance of the places
 
-_CHANCE = 0.01  # true replicates would agree as closely less often than this
+_CHANCE = 0.01  # honest rows would lie as near, and agree as closely, less often than this
 _ENOUGH_MISSES = 10  # show that there is noise, even if most of the series is flat
 _MOST_PER_PLACE = 3.0  # under a loss, an outlier adds at most this many noise variances
 _MEDIAN_SIZE = 0.6745  # of a unit normal
@@ -164,9 +165,11 @@ def _are_copies(series: Series, rows: _Rows, has_outliers: bool) -> Array:
     mean = force * reciprocal(weight)
     misses = _misses(rows.earlier, mean, size * reciprocal(weight), step, series.eps)
 
-    def counts(size: Array, miss: Array, square: Array) -> Terms:
+    def counts(size: Array, miss: Array, square: Array, lag: Array) -> Terms:
         is_miss = miss > 0
         return {
+            "ties": (SUM, (lag == 0).astype(size.dtype)),
+            "widest": (MOST, lag),
             "places": (SUM, (size > 0).astype(size.dtype)),
             "rows": (SUM, size),
             "squares": (SUM, square),
@@ -174,7 +177,9 @@ def _are_copies(series: Series, rows: _Rows, has_outliers: bool) -> Array:
             "log_miss": (SUM, jnp.log(jnp.where(is_miss, miss, 1))),
         }
 
-    found = series.plan.reductions.summarise(counts, size, misses, force * mean * reciprocal(size))
+    squares = force * mean * reciprocal(size)
+    lags = jnp.where(rows.counts & (size == 0), rows.steps, -1)  # of the later rows of a place
+    found = series.plan.reductions.summarise(counts, size, misses, squares, lags)
     places, extra_rows = found["places"], found["rows"] - found["places"]
     judged = jnp.maximum(places - 4, 1)  # each miss takes five places
     typical = found["log_miss"] / jnp.maximum(found["misses"], 1)
@@ -184,10 +189,17 @@ def _are_copies(series: Series, rows: _Rows, has_outliers: bool) -> Array:
     if has_outliers:
         most = _MOST_PER_PLACE * noise_variance * jnp.maximum(size - 1, 0)
         scatter = jnp.minimum(_sums(rows.leaders, scatter), most)
-    is_mostly_noise = noise_variance * places > _MOST_NOISE * found["squares"]
-    may_zigzag = (places < _MANY_PLACES) | is_mostly_noise & (found["rows"] > _MOST_ROWS * places)
+    signs = [
+        found["ties"] > extra_rows / 2,
+        found["rows"] > _MOST_ROWS * places,
+        noise_variance * places > _MOST_NOISE * found["squares"],
+    ]
+    may_zigzag = (places < _MANY_PLACES) | (jnp.stack(signs).sum(dtype=places.dtype) >= 2)
     allowed = jnp.where(may_zigzag, _MOST_VARIANCE_IF_IN_DOUBT, _MOST_VARIANCE)
-    allowed = jnp.minimum(allowed, _beyond_chance(extra_rows))
+    # Replicates tie by design, but random x seldom puts two rows very near each other.
+    chance_of_x = jnp.where(found["ties"] > 0, 1, places * found["widest"])
+    chance_of_y = _CHANCE / jnp.clip(chance_of_x, 2 * _CHANCE, 1)
+    allowed = jnp.minimum(allowed, _seldom_below(extra_rows, chance_of_y))
     is_noisy = (found["misses"] > judged / 2) | (found["misses"] >= _ENOUGH_MISSES)
     agree = scatter.sum() < allowed * extra_rows * noise_variance
     return agree & is_noisy & (places >= _FEWEST_PLACES)
@@ -237,10 +249,10 @@ def _median(series: Series, sizes: Array, count: Array, log_start: Array) -> Arr
     return jnp.exp(lax.fori_loop(0, 5, step, log_start))
 
 
-def _beyond_chance(df: Array) -> Array:
-    """The share r of its true value that a variance with this many df seldom falls below.
+def _seldom_below(df: Array, chance: Array) -> Array:
+    """A variance with this many df falls below what share r of its truth by that chance?
 
     By Chernoff's bound, the probability of that is at most (r exp(1 - r))^(df / 2).
     """
-    first = _CHANCE ** (2 / jnp.maximum(df, 1)) / math.e
+    first = chance ** (2 / jnp.maximum(df, 1)) / math.e
     return first * jnp.exp(first * jnp.exp(first * jnp.exp(first)))

@@ -72,10 +72,6 @@ def _space(series: Series, summary: dict[str, Array]) -> SearchSpace:
     # by chance. It is credible once the rest (15% each at `typical`) leave ten times their df.
     close = series.count - 1 - summary["wide"].astype(dtype)
     credible = typical + jnp.minimum(floored_log(10 * close / (0.15 * (intervals + 1))), 1)
-    credible = jnp.where(close <= 8, credible, -jnp.inf)
-    # To interpolate merged rows by chance would be worse: their copies then show errors of 0.
-    halfway = typical + 2 * order * math.log(2)  # df is near n / 2
-    credible = jnp.where(series.has_merged_rows, halfway, credible)
     lower = jnp.minimum(series.log_lam_of_last_detail(), core_lower) - 9
     # The fit will use the rows that were merged, and must not swing to pass through each of them.
     lower = jnp.where(series.hides_near_ties, core_lower - 2, lower)
@@ -84,10 +80,10 @@ def _space(series: Series, summary: dict[str, Array]) -> SearchSpace:
         upper=core_upper + 9,
         core_lower=core_lower,
         core_upper=core_upper,
-        start=jnp.clip(halfway, core_lower, core_upper),
+        start=jnp.clip(typical + 2 * order * math.log(2), core_lower, core_upper),  # df near n / 2
         stride=jnp.asarray(order * math.log(2), dtype),
         noise=8 * eps * series.count,
-        credible=jnp.clip(credible, core_lower, core_upper - 1),
+        credible=jnp.clip(jnp.where(close <= 8, credible, -jnp.inf), core_lower, core_upper - 1),
         doubt=math.log(1.05) * series.count,
     )
     return SearchSpace(

@@ -12,7 +12,9 @@ from jaxspline._shapes.constraints import Cubics, left_state, product, size_of_t
 from jaxspline._shapes.newton import Program
 
 _CHANGES = 30  # the size of a stretch of the curve, in changes of y from one site to the next
-_LEEWAY = 30  # tolerances, if rounding stops the search short of one
+_FINEST = 1e-13  # of the mean size of y; even float64 is asked for no more
+# If rounding stops the search, it may be this many tolerances off, or this share of the local size.
+_LEEWAY, _LEEWAY_SHARE = 30, 1e-4
 
 
 class Accuracy(NamedTuple):
@@ -28,16 +30,20 @@ class Accuracy(NamedTuple):
         changes = program.changes
         logs = jnp.log(changes + eps).sum(where=observed)
         typical = jnp.exp(logs / jnp.maximum(observed.sum(dtype=extent.dtype), 1))
-        quiet = jnp.minimum(_CHANGES * typical, extent)
+        quiet = jnp.minimum(_CHANGES * typical + eps**0.4, extent)
         return cls(jnp.clip(_CHANGES * changes, quiet, extent), quiet, extent)
 
     def wanted(self, values: Array) -> Array:
         """At each site: over half the digits of the local size, as far as rounding allows."""
         eps = float(jnp.finfo(values.dtype).eps)
-        return eps**0.6 * self.sizes + eps * (32 * abs(values) + 1)
+        return eps**0.6 * self.sizes + 32 * eps * abs(values) + max(eps, _FINEST)
 
     def acceptable(self, values: Array) -> Array:
-        return _LEEWAY * self.wanted(values)
+        return jnp.maximum(_LEEWAY * self.wanted(values), _LEEWAY_SHARE * self.sizes)
+
+    def negligible(self, values: Array) -> Array:
+        """A shift that is well within what is acceptable at every site."""
+        return self.acceptable(values).min() / _LEEWAY
 
 
 def beyond_rounding(error: Array, size_of_terms: Array) -> Array:

@@ -84,7 +84,8 @@ def minimise(program: Program, level: Array) -> Solution:
         error = (distance / tolerances).max()
         length, gap = jnp.minimum(reach, 1), jnp.sum(slacks * multipliers) / count
         arrived = (error < 1) & (100 * gap < softest * accuracy.quiet**2)
-        is_faint = gap < jnp.minimum(softest, 1) * tolerances.min() ** 2
+        is_faint = gap < jnp.minimum(softest, 1) * accuracy.negligible(cubics.value) ** 2
+        is_faint |= now.least_error < jnp.inf  # rounding may raise the gap again
         stalls = jnp.where(is_faint & (error > 0.7 * now.least_error), now.stalls + 1, 0)
         is_precise = jnp.all(distance < accuracy.acceptable(cubics.value))
         hoped = jnp.sum((slacks + length * in_slacks) * (multipliers + length * in_multipliers))

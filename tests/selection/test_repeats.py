@@ -63,3 +63,51 @@ def test_a_logistic_fit_by_reweighting_settles_on_tied_ages():
         lams.append(float(spline.lam))
     assert np.ptp(lams[-10:]) < 1e-3 * lams[-1]
     assert len(set(zip(age, logit, strict=True))) == len(set(age))
+
+
+def seasons(rng, rows, kind):
+    """128 draws of 46 values, and the same with that many more rows. NaN pads them to one shape."""
+    x = np.tile(8.0 * np.arange(46), (128, 1))
+    truth = 0.5 - 0.3 * np.cos(2 * np.pi * x / 365)
+    y = truth + 0.05 * rng.normal(size=x.shape)
+    picks, noise = rng.random(x.shape).argsort()[:, :8], 0.05 * rng.normal(size=(128, 8))
+    more_x, more_y, more_truth = (np.take_along_axis(a, picks, 1) for a in (x, y, truth))
+    more_x = np.where(np.arange(8) < rows, more_x + 1e-4 * (kind == "near"), np.nan)
+    more_y = {"exact": more_y, "near": more_y + noise / 30, "true": more_truth + noise}[kind]
+    return np.c_[x, more_x], np.c_[y, more_y]
+
+
+@pytest.mark.parametrize("rows", [1, 2, 4, 8])
+def test_repeated_rows_do_not_lure_the_default_but_replicates_count(rows):
+    alone = js.fit(*seasons(np.random.default_rng(rows), 0, "exact")).df
+    for kind in ("exact", "near"):
+        df = js.fit(*seasons(np.random.default_rng(rows), rows, kind)).df
+        assert np.mean(df > 40) <= 0.05
+        assert np.median(abs(df - alone)) < 0.5
+    x, y = seasons(np.random.default_rng(rows), rows, "true")
+    spline = js.fit(x, y)
+    nearby = np.minimum(*(js.gcv(x, y, lam=spline.lam * factor) for factor in (0.99, 1.01)))
+    assert np.mean(spline.gcv <= nearby) > 0.99
+
+
+def test_repeats_are_found_on_uneven_x_and_nowhere_else():
+    rng = np.random.default_rng(0)
+    x = np.sort(rng.uniform(0, 1, (128, 27)))
+    y, blank = np.sin(8 * np.pi * x) + rng.normal(0, 0.07, x.shape), np.full(x.shape, np.nan)
+    x, shuffle = np.c_[x, x], rng.permutation(54)
+    once, twice = (js.fit(x[:, shuffle], np.c_[y, other][:, shuffle]) for other in (blank, y))
+    # The copies halve the mean step, which now and then changes who is an honest neighbour.
+    assert np.isclose(twice.log_lam, once.log_lam + np.log(2), atol=1e-5).mean() > 0.98
+    assert abs(twice.df - once.df).max() < 2
+    counts = rng.poisson(2 + np.sin(8 * x)).astype(float)  # these replicates often agree
+    for rows in (np.c_[y, blank], counts):
+        spline = js.fit(x, rows)
+        nearby = np.minimum(*(js.gcv(x, rows, lam=spline.lam * k) for k in (0.99, 1.01)))
+        assert (spline.gcv <= nearby * (1 + 1e-12)).all()
+
+
+def test_triplicates_keep_a_season_of_four_points():
+    x = np.arange(40.0).repeat(3)
+    truth = np.sin(np.pi * x / 2 + 0.4) + x / 20
+    y = np.random.default_rng(0).normal(truth, 0.05, (32, 120))
+    assert abs(np.asarray(js.fit(x, y).fitted) - truth).max() < 0.15

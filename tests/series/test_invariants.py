@@ -1,4 +1,4 @@
-"""What must not change a fit: a missing row, an offset, a repeated row, or the chunks."""
+"""What must not change a fit: a missing row, an offset, or the chunks."""
 
 import jax
 import jax.numpy as jnp
@@ -86,58 +86,6 @@ def test_weak_weights_leave_the_type_to_the_data():
     assert (
         smooth(jnp.full(30, 2.0)).dtype == jax.eval_shape(smooth, jnp.full(30, 2.0)).dtype == "f4"
     )
-
-
-def seasons(rng, rows, kind):
-    """128 draws of 46 values, and the same with that many more rows. NaN pads them to one shape."""
-    x = np.tile(8.0 * np.arange(46), (128, 1))
-    truth = 0.5 - 0.3 * np.cos(2 * np.pi * x / 365)
-    y = truth + 0.05 * rng.normal(size=x.shape)
-    picks, noise = rng.random(x.shape).argsort()[:, :8], 0.05 * rng.normal(size=(128, 8))
-    more_x, more_y, more_truth = (np.take_along_axis(a, picks, 1) for a in (x, y, truth))
-    more_x = np.where(np.arange(8) < rows, more_x + 1e-4 * (kind == "near"), np.nan)
-    more_y = {"exact": more_y, "near": more_y + noise / 30, "true": more_truth + noise}[kind]
-    return np.c_[x, more_x], np.c_[y, more_y]
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("rows", [1, 2, 4, 8])
-def test_repeated_rows_do_not_lure_the_default_but_replicates_count(rows):
-    alone = js.fit(*seasons(np.random.default_rng(rows), 0, "exact")).df
-    for kind in ("exact", "near"):
-        df = js.fit(*seasons(np.random.default_rng(rows), rows, kind)).df
-        assert np.mean(df > 40) <= 0.05
-        assert np.median(abs(df - alone)) < 0.5
-    x, y = seasons(np.random.default_rng(rows), rows, "true")
-    spline = js.fit(x, y)
-    nearby = np.minimum(*(js.gcv(x, y, lam=spline.lam * factor) for factor in (0.99, 1.01)))
-    assert np.mean(spline.gcv <= nearby) > 0.99
-
-
-@pytest.mark.slow
-def test_repeats_are_found_on_uneven_x_and_nowhere_else():
-    rng = np.random.default_rng(0)
-    x = np.sort(rng.uniform(0, 1, (128, 27)))
-    y, blank = np.sin(8 * np.pi * x) + rng.normal(0, 0.07, x.shape), np.full(x.shape, np.nan)
-    x, shuffle = np.c_[x, x], rng.permutation(54)
-    once, twice = (js.fit(x[:, shuffle], np.c_[y, other][:, shuffle]) for other in (blank, y))
-    np.testing.assert_allclose(twice.log_lam, once.log_lam, atol=1e-5)
-    counts = rng.poisson(2 + np.sin(8 * x)).astype(float)  # these replicates often agree
-    for rows in (np.c_[y, blank], counts):
-        spline = js.fit(x, rows)
-        nearby = np.minimum(*(js.gcv(x, rows, lam=spline.lam * k) for k in (0.99, 1.01)))
-        assert (spline.gcv <= nearby * (1 + 1e-12)).all()
-
-
-@pytest.mark.slow
-def test_neither_a_chance_neighbour_nor_another_weight_makes_a_copy():
-    rng, x = np.random.default_rng(0), np.tile(np.r_[:53.0, 20], (128, 1))
-    y, weights = np.sin(x / 5) + rng.normal(0, 0.2, x.shape), np.r_[np.ones(53), 3]
-    y[:, -1], x[:64, -1] = y[:, 20] + 0.015 * (np.arange(128) < 64), 20 + 9e-5
-    spline, flipped = (js.fit(x[:, ::k], y[:, ::k], weights=weights[::k]) for k in (1, -1))
-    np.testing.assert_allclose(spline.log_lam, flipped.log_lam, atol=1e-5)
-    scores = [js.gcv(x, y, weights=weights, lam=spline.lam * k) for k in (0.99, 1.01)]
-    assert (spline.gcv <= np.minimum(*scores) * (1 + 1e-12) + 1e-20).all()
 
 
 def test_the_result_does_not_depend_on_the_chunks():
