@@ -201,10 +201,11 @@ class Spline(Deferred):
         points = self._curve._points(t)
         half = self._uncertainty(uncertainty.half_width, points, nu, kind, asked=level)
         centre = self._curve._at(points, nu)
-        edges = centre - half, centre + half
+        edges = [centre - half, centre + half]
         if self._design.bounds is not None and not nu:
-            edges = tuple(self._within_bounds(edge, kind) for edge in edges)
-        return arrays.to_device(tuple(points.shaped(edge) for edge in edges))
+            centre = self._within_bounds(centre, kind)  # beyond the data it may have left them
+            edges = [self._within_bounds(edge, kind) for edge in (centre - half, centre + half)]
+        return arrays.to_device((points.shaped(edges[0]), points.shaped(edges[1])))
 
     def _within_bounds(self, edge: AnyArray, kind: Band) -> AnyArray:
         """A bound that some observation crosses is one on the curve alone, not on predictions."""

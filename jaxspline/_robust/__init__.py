@@ -1,5 +1,5 @@
 """Losses other than squared error.
 
 `losses` defines them, `estimator` the fixed point that a fit with one is, `scale` and `smoothness`
-two parts of that, and `reweighting` the way there.
+two parts of that, and `reweighting` the way there. `suspects` finds the outliers that could hide.
 """

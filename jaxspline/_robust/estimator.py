@@ -20,7 +20,7 @@ from jaxspline._numerics.logs import floored_log, safe_sqrt
 from jaxspline._robust import scale as scales
 from jaxspline._robust.losses import Baseline, Bisquare, Expectile, Huber, Loss, estimates_scale
 from jaxspline._robust.smoothness import Smoothness
-from jaxspline._robust.suspects import find_suspects
+from jaxspline._robust.suspects import Screening, screen
 from jaxspline._selection.objectives import totals_at
 from jaxspline._series.kernels import stated_log_lam
 from jaxspline._series.series import Series
@@ -39,9 +39,9 @@ class Estimator:
     """For one series, sorted, in the caller's units."""
 
     def __init__(
-        self, plan: Plan, design: Design, y: Array, loss: Loss, suspects: Array | None = None
+        self, plan: Plan, design: Design, y: Array, loss: Loss, screening: Screening | None = None
     ) -> None:
-        """`suspects` may be those that an estimator of the same series has found already."""
+        """`screening` may be one that an estimator of the same series has made already."""
         self.prior = prior = Series(plan, sort_sites(plan, design, y))
         self.loss, self.design, sites = loss, design, prior.sites
         given = prior.weights if sites.weights is None else sites.weights
@@ -59,7 +59,7 @@ class Estimator:
         self.stated_scale = getattr(loss, "scale", None)
         if isinstance(loss, Expectile) and self.smoothness is None:
             self.stated_scale = jnp.ones_like(prior.count)  # nothing depends on it
-        self.suspects = suspects
+        self.screening = screening
         self.least_at_ends: Array | float = 0.0
         if self.stated_scale is not None:
             self.least_scale = jnp.log(self.stated_scale)
@@ -69,8 +69,8 @@ class Estimator:
             self.least_scale, typical_miss = scales.least_scale(prior, self.y, self.root_weights)
             if estimates_scale(loss):
                 self.least_at_ends = scales.least_at_ends(prior, typical_miss)
-                if suspects is None:
-                    self.suspects = find_suspects(prior, self.y, self.weights, typical_miss)
+                if screening is None:
+                    self.screening = screen(prior, self.y, self.weights, typical_miss)
 
     @property
     def start(self) -> State:
@@ -122,7 +122,8 @@ class Estimator:
 
         def local_scale() -> Array:
             earlier = state.local * jnp.exp(state.log_scale - log_scale)
-            trusted = prior.observed if self.suspects is None else prior.observed & ~self.suspects
+            assert self.screening is not None
+            trusted = prior.observed & ~self.screening.suspects
             variance = scales.local_variance(
                 prior, trusted, errors * jnp.exp(-log_scale), earlier, df
             )
@@ -163,10 +164,12 @@ class Estimator:
 
         u = self.standardised(state)
         factors = factor(u)
-        if self.suspects is not None:
+        if self.screening is not None:
+            suspects, cleared = self.screening
             # A suspect stays out until the last stage, and then counts only if the others vouch.
             strict = self.loss if isinstance(self.loss, Bisquare) else Bisquare()
-            factors = jnp.where(self.suspects, jnp.where(is_last, strict._factor(u), 0), factors)
+            factors = jnp.where(suspects, jnp.where(is_last, strict._factor(u), 0), factors)
+            factors = jnp.where(cleared, 1, factors)
         return factors, jnp.maximum(self.prior.mean(slope, u), 1e-3)
 
     def pseudo_data(self, state: State, factors: Array, slope: Array) -> Array:

@@ -3,6 +3,9 @@
 An end has a leverage near 1, and so has a run of outliers, taken together. They show only when they
 are predicted from one side. A *jump* is a point that misses the line through the two before it by
 far more than they missed theirs. The suspects are short stretches that jumps cut off from the rest.
+
+A curve that steepens towards an end misses too, as sqrt(x) does at 0. But there the points before
+have missed already, on the same side. Such an end is *cleared*, and keeps its whole weight.
 """
 
 from typing import NamedTuple
@@ -15,16 +18,25 @@ from jaxspline._series.series import Series
 from jaxspline._solver.arithmetic import reciprocal
 
 _JUMP = 4.0  # times the misses before it; on a steep but smooth rise they grow more slowly
+_JUMP_IN_A_BEND = 12.0  # the same, after misses on the same side
+_BEND = 2.3  # times the noise, for the sum of two misses; noise alone seldom reaches it
 _GAP = 5.0  # mean steps; the point beside such a gap is an end too
 _MOST_AT_AN_END = 2
 _RUN = 3, 4  # the loss alone rejects shorter runs, and longer ones are taken for peaks
+
+
+class Screening(NamedTuple):
+    """Which rows are suspects, and which are cleared."""
+
+    suspects: Array
+    cleared: Array
 
 
 class _Point(NamedTuple):
     y: Array
     variance: Array  # 1 / weight
     step: Array  # back to the point before
-    miss: Array  # from the line through the two points before, over its standard error
+    miss: Array  # from the line through the two points before, in standard errors; signed
 
 
 class _Walk(NamedTuple):
@@ -37,8 +49,8 @@ class _Walk(NamedTuple):
     since_end: Array
 
 
-def find_suspects(series: Series, y: Array, weights: Array, typical_miss: Array) -> Array:
-    """Which rows they are. A miss below `typical_miss` counts as that."""
+def screen(series: Series, y: Array, weights: Array, typical_miss: Array) -> Screening:
+    """A miss below `typical_miss` counts as that."""
     behind = series.steps
     ahead = series.plan.reductions.latest(series.observed, behind, -1, reverse=True)
     is_first = series.observed.argmax() == jnp.arange(len(y), dtype=int)
@@ -47,38 +59,48 @@ def find_suspects(series: Series, y: Array, weights: Array, typical_miss: Array)
     behind, ahead = (jnp.where(step < 0, around, step) for step in (behind, ahead))
     is_untied = (behind > 0) & (ahead > 0)
 
-    def walk(steps: Array, reverse: bool) -> tuple[Array, Array]:
+    def walk(steps: Array, reverse: bool) -> tuple[Array, Array, Array]:
         steps = jnp.minimum(steps * jnp.exp(-series.log_spacing), len(y) + _GAP)
         rows = series.observed, is_untied, y, reciprocal(weights), steps
         return _walk(series, rows, typical_miss, reverse)
 
-    left_jump, left_end = walk(behind, reverse=False)
-    right_jump, right_end = walk(ahead, reverse=True)
+    left_jump, left_end, bends_rightward = walk(behind, reverse=False)
+    right_jump, right_end, bends_leftward = walk(ahead, reverse=True)
     run = left_jump + right_jump - 1
     at_an_end = jnp.minimum(left_jump + right_end, left_end + right_jump) - 1
     is_in_run = (run >= _RUN[0]) & (run <= _RUN[1])
-    return series.observed & (is_in_run | (at_an_end <= _MOST_AT_AN_END))
+    suspects = series.observed & (is_in_run | (at_an_end <= _MOST_AT_AN_END))
+    cleared = bends_rightward & (right_end <= _MOST_AT_AN_END)
+    cleared |= bends_leftward & (left_end <= _MOST_AT_AN_END)
+    return Screening(suspects, series.observed & cleared & ~suspects)
 
 
 def _walk(
     series: Series, rows: tuple[Array, ...], typical_miss: Array, reverse: bool
-) -> tuple[Array, Array]:
-    """At each row, how many rows have been passed since the last jump, and since the last end."""
+) -> tuple[Array, Array, Array]:
+    """At each row: how many rows have been passed since the last jump, and since the last end; and
+    whether it goes on with a bend.
+    """
 
     def take(carry: tuple[_Walk, Array], row: tuple[Array, ...]) -> tuple[tuple, tuple]:
         old, typical = carry
         observed, is_untied, y, variance, step = row
         last, before_last = old.last, old.before_last
         reach = step * reciprocal(last.step)
-        error = abs((y - last.y) - reach * (last.y - before_last.y))
+        error = (y - last.y) - reach * (last.y - before_last.y)
         spread = variance + (1 + reach) ** 2 * last.variance + reach**2 * before_last.variance
         per_error = jnp.sqrt(reciprocal(spread))
         rounding = 8 * series.eps * (1 + reach) * (abs(last.y) + abs(before_last.y)) * per_error
         miss = error * per_error
-        usual = jnp.maximum(jnp.maximum(last.miss, before_last.miss), typical + rounding)
+        noise = typical + rounding
+        usual = jnp.maximum(jnp.maximum(abs(last.miss), abs(before_last.miss)), noise)
         untied = jnp.where(is_untied, old.untied + 1, 0)
         is_end = step > _GAP
-        is_jump = (untied >= 5) & ~is_end & (miss > _JUMP * usual)
+        is_judged = (untied >= 5) & ~is_end
+        is_calm = old.since_jump > 4  # neither of the two misses is the echo of a jump
+        bend = jnp.sign(miss) * (last.miss + before_last.miss)
+        bends = is_judged & is_calm & (bend > _BEND * noise)
+        is_jump = is_judged & (abs(miss) > jnp.where(bends, _JUMP_IN_A_BEND, _JUMP) * usual)
         new = _Walk(
             last=_Point(y, variance, step, miss),
             before_last=last,
@@ -87,7 +109,7 @@ def _walk(
             since_end=jnp.where(is_end, 0, old.since_end) + 1,
         )
         new = jax.tree.map(lambda a, b: jnp.where(observed, a, b), new, old)
-        return (new, typical), (new.since_jump, new.since_end)
+        return (new, typical), (new.since_jump, new.since_end, bends)
 
     zero = jnp.zeros_like(typical_miss)
     nothing, long_ago = _Point(zero, zero, zero, zero), zero + _RUN[1]

@@ -106,6 +106,8 @@ def test_a_band_is_cut_off_at_the_bounds():
     for spline in (shaped, pickle.loads(pickle.dumps(shaped))):
         assert error(spline.band(T), expected) < 1e-12
     assert shaped.band(T, nu=1)[0].min() < 0
+    near, far = fit(Y + X, bounds=(0, 34)).band(T + 40)
+    assert (near < 33.9).all() and (far == 34).all()
 
 
 def test_a_prediction_band_crosses_only_a_bound_that_the_data_cross():
