@@ -23,13 +23,13 @@ def coverages(spline, rng):
 
 
 def peak_coverage(rng):
-    """That of the manual's interval for the time of a peak, on 1,024 series."""
-    x, t = np.arange(300.0), np.linspace(0, 60, 241)
+    """That of the manual's interval for the height of a peak, on 1,024 series."""
+    x = np.arange(300.0)
     splines = js.fit(x, np.sin(x / 20) + rng.normal(0, 0.3, (1024, len(x))))
     keys = jax.random.split(jax.random.key(0), 10)
-    peaks = [t[np.asarray(splines.sample(key, t, shape=(100,))).argmax(axis=-1)] for key in keys]
+    peaks = [np.asarray(splines.sample(key, x[:63], shape=(100,))).max(axis=-1) for key in keys]
     lower, upper = np.quantile(np.concatenate(peaks), [0.025, 0.975], axis=0)
-    return np.mean((lower < 10 * np.pi) & (10 * np.pi < upper))
+    return np.mean((lower < 1) & (upper > 1))
 
 
 def main():
@@ -40,7 +40,7 @@ def main():
         y = truth(x) + rng.normal(0, NOISE, (COUNT, 200))
         for name, way in WAYS.items():
             row(n, name, *(f"{share:.1%}" for share in coverages(js.fit(x, y, **way), rng)))
-    print(f"\nThe interval for the time of a peak, from draws: {peak_coverage(rng):.1%}")
+    print(f"\nThe interval for the height of a peak, from draws: {peak_coverage(rng):.1%}")
 
 
 if __name__ == "__main__":

@@ -105,7 +105,7 @@ def sort_sites(plan: Plan, design: Design, y: Array) -> Sites:
     rounding = None if cycle is None else design.fold[1]
     remainder = None
     if design.remainder is not None:
-        remainder = _shared_by_ties(plan, x, ordering.sort(padded(design.remainder)))
+        remainder = _in_order(plan, x, ordering.sort(padded(design.remainder)))
     return Sites(
         x,
         y,
@@ -122,10 +122,11 @@ def sort_sites(plan: Plan, design: Design, y: Array) -> Sites:
     )
 
 
-def _shared_by_ties(plan: Plan, x: Array, remainder: Array) -> Array:
-    """Give tied sites the remainder of the first, since sorting has not ordered them by theirs."""
+def _in_order(plan: Plan, x: Array, remainder: Array) -> Array:
+    """Sorting does not order tied x by their remainders. If they fall, each tie gets its first."""
     leads = jnp.diff(x, prepend=-jnp.inf) != 0
-    return jnp.where(leads, remainder, plan.reductions.latest(leads, remainder, 0))
+    falls = jnp.any(~leads[1:] & (jnp.diff(remainder) < 0))
+    return jnp.where(leads | ~falls, remainder, plan.reductions.latest(leads, remainder, 0))
 
 
 def _pins_agree(x: Array, nus: Array, design: Design) -> Array:

@@ -29,9 +29,19 @@ def test_gcv_finds_the_noise_and_the_curve_has_each_root_once():
     n = 120_000
     y = np.random.default_rng(0).normal(POSITION[:n], 0.01)
     spline = js.fit(SECONDS[:n], y)
-    assert spline.df == pytest.approx(float(js.fit(FRAMES[:n], y).df), rel=0.03)
-    assert np.sqrt(spline.noise_variance) == pytest.approx(0.01, rel=0.03)
+    by_frames = js.fit(FRAMES[:n], y)
+    assert spline.df == pytest.approx(float(by_frames.df), rel=0.03)
+    assert spline.noise_variance == pytest.approx(float(by_frames.noise_variance), rel=0.01)
+    assert 0.009 < np.sqrt(spline.noise_variance) < 0.011
     assert 0.003 < spline.std(590.0) < 0.01
     roots = np.asarray(spline.roots())
     roots = roots[roots > 0.1]
     np.testing.assert_allclose(roots, np.arange(1, 1681) * np.pi / 8.8, atol=2e-4)
+
+
+def test_sessions_that_are_days_apart_keep_their_steps():
+    seconds = SECONDS + 86_400 * (FRAMES // 90_000)
+    with pytest.warns(RuntimeWarning, match="close sites merge"):
+        found = np.asarray(js.smooth(seconds, POSITION, period=0.05))
+    by_frames = np.asarray(js.smooth(FRAMES, POSITION, period=0.05 * RATE))
+    assert abs(found - by_frames).reshape(4, -1)[:, 100:-100].max() < 1e-3

@@ -61,6 +61,22 @@ def test_wild_ends_and_short_runs_are_ignored_in_most_series(n, wild, most_follo
     assert is_followed.mean() <= most_followed
 
 
+def test_the_steep_end_of_a_smooth_curve_is_kept():
+    truth = np.array([np.sqrt(X), np.log(X + 0.5), np.exp(-X / 3)]).repeat(8, axis=0)
+    y = np.random.default_rng(0).normal(truth, 0.002)
+    assert abs(bisquare(y) - truth).max() < 0.1
+
+
+def test_a_broad_peak_is_no_part_of_a_baseline():
+    x = np.arange(500.0)
+    truth = 100 + x / 50
+    peaks = 300 * np.exp(-(((x - 300) / np.array([[20], [30]])) ** 2))
+    spline = js.fit(
+        x, np.random.default_rng(0).normal(truth + peaks, 1), period=75, loss="baseline"
+    )
+    assert not spline.status.any() and abs(np.asarray(spline.fitted) - truth).max() < 6
+
+
 def test_a_clean_curve_is_its_own_baseline():
     x = np.arange(500.0)
     truth = np.array([np.exp(-x / 150), np.sin(x / 64)])

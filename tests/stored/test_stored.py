@@ -100,6 +100,18 @@ def test_format_3_opens_whole():
             np.testing.assert_allclose(value, expected[name], 2e-5, 1e-6, err_msg=name)
 
 
+@pytest.mark.slow
+def test_format_4_opens_with_its_bounds():
+    folder = ROOT / "tests/stored/format4"
+    expected = np.load(folder / "expected.npz")
+    with jax.enable_x64(False):
+        spline = pickle.loads((folder / "objects.pickle").read_bytes())["spline"]
+        values, band = spline(expected["t"]), np.array(spline.band(expected["t"]))
+    np.testing.assert_allclose(values, expected["spline"], 2e-5, 1e-6)
+    np.testing.assert_allclose(band, expected["band"], 2e-5, 1e-6)
+    assert (band.min(), band.max()) == (0, 1)
+
+
 def test_the_saved_leaves_of_a_layer_still_fit():
     with jax.enable_x64(False):
         blank = js.nn.SplineSmoother([5.0, 5.0], axis=0, roughness=np.ones(11), loss="huber")
