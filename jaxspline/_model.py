@@ -41,6 +41,7 @@ class Model(NamedTuple):
     # The signs that a `shape` asks for, or 0:
     slope: int = 0
     curvature: int = 0
+    known_apart: bool = False  # a plain call has seen that no rows can share a place
 
     @property
     def degree(self) -> int:

@@ -12,11 +12,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxspline._backend.ordering import in_any_lane
 from jaxspline._backend.reductions import MOST, SUM, Terms
-from jaxspline._model import Golden
+from jaxspline._model import Design, Golden
 from jaxspline._series.series import Series
 from jaxspline._solver.arithmetic import reciprocal, total
 
@@ -70,6 +71,8 @@ def evidence(series: Series, has_outliers: bool = False) -> Evidence:
     is_for_compat = isinstance(model.selection.search, Golden)  # whose sites never tie
     if model.selection.criterion in ("df", "mse") or model.leave_out or is_for_compat:
         return Evidence(series)
+    if model.known_apart:
+        return Evidence(series)
     steps, positions = series.steps, jnp.arange(len(series.x), dtype=jnp.int32)
 
     def merged() -> tuple[Array, ...]:
@@ -83,6 +86,21 @@ def evidence(series: Series, has_outliers: bool = False) -> Evidence:
     has_places = in_any_lane(_has_near_rows(series))
     leaders, shares, *rows = lax.cond(has_places, merged, unchanged)
     return Evidence(series.with_merged_rows(*rows), leaders, shares)
+
+
+def are_apart(design: Design, y: np.ndarray) -> bool:
+    """Whether a batch on the host surely has no near rows, so that no merging need be compiled."""
+    x = design.x
+    if design.cycle is not None or design.pin_x is not None or x.shape[-1] < 2:
+        return False
+    is_missing = np.isnan(y) | np.isnan(x)
+    if design.weights is not None:
+        is_missing = is_missing | ~(design.weights > 0)
+    intervals = np.maximum(x.shape[-1] - is_missing.sum(-1), _FEWEST_PLACES) - 1
+    with np.errstate(invalid="ignore", over="ignore"):  # bad x is reported elsewhere
+        span = np.fmax.reduce(x, -1) - np.fmin.reduce(x, -1)
+        shortest = np.fmin.reduce(np.diff(np.sort(x)), -1)
+        return not np.any(shortest <= 1.1 * _REACHES[-1] * span / intervals)
 
 
 def _has_near_rows(series: Series) -> Array:
