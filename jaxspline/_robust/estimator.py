@@ -35,13 +35,21 @@ class State(NamedTuple):
     df: Array  # at that lam, with the caller's weights
 
 
+class Findings(NamedTuple):
+    """What an estimator finds out about the rows before it starts. It has no derivative."""
+
+    screening: Screening | None = None
+    leaders: Array | None = None  # of rows that were recorded twice
+
+
 class Estimator:
     """For one series, sorted, in the caller's units."""
 
     def __init__(
-        self, plan: Plan, design: Design, y: Array, loss: Loss, screening: Screening | None = None
+        self, plan: Plan, design: Design, y: Array, loss: Loss, known: Findings | None = None
     ) -> None:
-        """`screening` may be one that an estimator of the same series has made already."""
+        """`known` may hold the findings of an earlier estimator of the same series."""
+        screening, leaders = known or Findings()
         self.prior = prior = Series(plan, sort_sites(plan, design, y))
         self.loss, self.design, sites = loss, design, prior.sites
         given = prior.weights if sites.weights is None else sites.weights
@@ -51,7 +59,7 @@ class Estimator:
 
         self.smoothness, self.stated_df = None, None
         if plan.model.selection is not None:
-            self.smoothness = Smoothness(prior, design, trusts_ties=estimates_scale(loss))
+            self.smoothness = Smoothness(prior, design, estimates_scale(loss), leaders)
         else:
             self.stated_lam, self.is_too_sparse = stated_log_lam(prior, design)
             if estimates_scale(loss):
@@ -71,6 +79,11 @@ class Estimator:
                 self.least_at_ends = scales.least_at_ends(prior, typical_miss)
                 if screening is None:
                     self.screening = screen(prior, self.y, self.weights, typical_miss)
+
+    @property
+    def findings(self) -> Findings:
+        leaders = None if self.smoothness is None else self.smoothness.evidence.leaders
+        return Findings(self.screening, leaders)
 
     @property
     def start(self) -> State:

@@ -13,10 +13,11 @@ from jaxspline._backend.primitive import per_series
 from jaxspline._backend.reductions import ANY, Terms
 from jaxspline._model import Design, Model, Settled
 from jaxspline._numerics.tangents import PATIENCE, as_fixed_point
-from jaxspline._robust.estimator import Estimator, State, only_if
+from jaxspline._robust.estimator import Estimator, Findings, State, only_if
 from jaxspline._robust.losses import Bisquare, Expectile, Huber, Loss, estimates_scale
 from jaxspline._robust.suspects import Screening
 from jaxspline._selection.choose import checked_target
+from jaxspline._selection.repeats import like_leaders
 from jaxspline._selection.searches import GRID_POINTS
 from jaxspline._series.checks import search_status
 from jaxspline._series.sites import is_scale
@@ -75,13 +76,14 @@ class _End(NamedTuple):
     state: State
     converged: Array
     evaluations: Array
-    screening: Screening | None = None
+    findings: Findings | None = None
 
 
 def _like_an_end(plan: Plan, design: Design, y: Array, loss: Loss) -> _End:
     state = State(design.x, y[0], design.x, y[0], y[0])
     screening = Screening(design.x > 0, design.x > 0) if estimates_scale(loss) else None
-    return _End(state, jnp.bool(True), jnp.int32(0), screening)
+    findings = Findings(screening, like_leaders(plan.model, design.x))
+    return _End(state, jnp.bool(True), jnp.int32(0), findings)
 
 
 def _iterate(plan: Plan, design: Design, y: Array, loss: Loss) -> _End:
@@ -123,7 +125,7 @@ def _iterate(plan: Plan, design: Design, y: Array, loss: Loss) -> _End:
     )
     stages = _Stage(is_last, moves_lam, tolerance.astype(y.dtype), most_steps.astype(jnp.int32))
     end, _ = lax.scan(run_stage, _End(estimator.start, jnp.bool(False), jnp.int32(0)), stages)
-    return end._replace(screening=estimator.screening)
+    return end._replace(findings=estimator.findings)
 
 
 def _has_moved(estimator: Estimator, old: State, new: State, tolerance: Array) -> Array:
@@ -144,7 +146,7 @@ def _has_moved(estimator: Estimator, old: State, new: State, tolerance: Array) -
 
 
 def _conclude(plan: Plan, design: Design, y: Array, loss: Loss, end: _End) -> Settled:
-    estimator = Estimator(plan, design, y, loss, end.screening)
+    estimator = Estimator(plan, design, y, loss, end.findings)
     state = end.state
     prior = estimator.prior
     if plan.task.derivatives:

@@ -27,10 +27,12 @@ _PILOT_SITES = 5  # for each df of the first fit, which a lone outlier cannot be
 class Smoothness:
     """Its lam is that for the pseudo-data. Times mean(psi'), it is the loss's."""
 
-    def __init__(self, prior: Series, design: Design, trusts_ties: bool) -> None:
+    def __init__(
+        self, prior: Series, design: Design, trusts_ties: bool, leaders: Array | None
+    ) -> None:
         assert prior.plan.model.selection is not None
         self.selection, self.design = prior.plan.model.selection, design
-        self.evidence = evidence(prior, has_outliers=True)
+        self.evidence = evidence(prior, leaders, has_outliers=True)
         self.series = self.evidence.series
         self.space = space = search_space(self.series)
         self.range = space.range

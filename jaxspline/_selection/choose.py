@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +14,19 @@ from jaxspline._model import Design, Model, Selection
 from jaxspline._numerics.tangents import moves, restrict, sparse_jvp
 from jaxspline._selection.objectives import Objective, objective_of, totals_at
 from jaxspline._selection.pool import Pool
-from jaxspline._selection.repeats import evidence
+from jaxspline._selection.repeats import Evidence, evidence, like_leaders
 from jaxspline._selection.searches import Found
 from jaxspline._selection.space import SearchSpace, search_space
 from jaxspline._selection.stages import Range
 from jaxspline._series.series import Series
 from jaxspline._series.sites import sort_sites
+
+
+class _Survey(NamedTuple):
+    """What is found out once about each series, whatever lam is."""
+
+    spaces: SearchSpace
+    leaders: Array | None  # of rows that were recorded twice
 
 
 def choose(model: Model, design: Design, y: Array) -> Found:
@@ -30,17 +37,18 @@ def choose(model: Model, design: Design, y: Array) -> Found:
 
     fixed = lax.stop_gradient((design, y))
     if selection.pooled:
-        spaces = _each(lambda series, _: search_space(series), Task(Work.DIAGNOSE, model), *fixed)
-        objective = _pooled(model, *fixed, spaces)
-        found = objective.solve(selection.search, None if init is None else Pool(spaces).mean(init))
+        survey = _each(_survey, Task(Work.DIAGNOSE, model), *fixed, None)
+        objective = _pooled(model, *fixed, survey)
+        init = None if init is None else Pool(survey.spaces).mean(init)
+        found = objective.solve(selection.search, init)
         start = objective.space.range.start
     else:
         search, task = partial(_search, selection), Task(Work.SEARCH, model)
-        found, spaces = _each(search, task, *fixed, init, like=_like_a_search)
-        start = spaces.range.start
+        found, survey = _each(search, task, *fixed, None, init, like=_like_a_search)
+        start = survey.spaces.range.start
 
     interior = jnp.isfinite(found.log_lam) & ~found.at_bound
-    root = _root(model, design, y, spaces, jnp.where(interior, found.log_lam, start))
+    root = _root(model, design, y, survey, jnp.where(interior, found.log_lam, start))
     found = found._replace(log_lam=jnp.where(interior, root, found.log_lam))
     if selection.pooled:
         found = Found(*(value.reshape((1,) * (y.ndim - 1)) for value in found))
@@ -62,33 +70,42 @@ def _selection(model: Model) -> Selection:
 
 
 def _each(function: Callable[..., Any], task: Task, *operands: Any, like: Any = None) -> Any:
-    """`function(series, target, *extras)` over the batch."""
+    """`function(evidence, target, *extras)` over the batch. Any known leaders follow y."""
 
-    def kernel(plan: Plan, design: Design, y: Array, *extras: Any) -> Any:
+    def kernel(plan: Plan, design: Design, y: Array, leaders: Array | None, *extras: Any) -> Any:
         series = Series(plan, sort_sites(plan, design, y))
-        return function(evidence(series).series, design.target, *extras)
+        return function(evidence(series, leaders), design.target, *extras)
 
     return per_series(kernel, task, *operands, like=like)
 
 
-def _like_a_search(plan: Plan, design: Design, y: Array, _: Any) -> tuple[Found, SearchSpace]:
+def _like_a_search(plan: Plan, design: Design, y: Array, *_: Any) -> tuple[Found, _Survey]:
     number, flag = y[0], jnp.bool(True)
     range_ = Range(*[number] * len(Range._fields))
     space = SearchSpace(range_, number, number, number, flag, flag, number, number)
-    return Found(number, flag, flag, jnp.int32(0)), space
+    return Found(number, flag, flag, jnp.int32(0)), _Survey(
+        space, like_leaders(plan.model, design.x)
+    )
 
 
-def _search(selection: Selection, series: Series, target: Any, init: Any) -> Any:
-    objective = objective_of(selection.criterion, series, target)
-    return objective.solve(selection.search, init), objective.space
+def _survey(rows: Evidence, _: Any) -> _Survey:
+    return _Survey(search_space(rows.series), rows.leaders)
 
 
-def _pooled(model: Model, design: Design, y: Array, spaces: SearchSpace) -> Objective:
-    pool, criterion = Pool(spaces), _selection(model).criterion
+def _search(selection: Selection, rows: Evidence, target: Any, init: Any) -> tuple[Found, _Survey]:
+    objective = objective_of(selection.criterion, rows.series, target)
+    return objective.solve(selection.search, init), _Survey(objective.space, rows.leaders)
+
+
+def _pooled(model: Model, design: Design, y: Array, survey: _Survey) -> Objective:
+    pool, criterion = Pool(survey.spaces), _selection(model).criterion
+
+    def of_series(rows: Evidence, target: Any, at: Array) -> Any:
+        return totals_at(criterion, rows.series, target, at)
 
     def totals(at: Array) -> Any:
         at = at.reshape((1,) * (y.ndim - 1))
-        each = _each(partial(totals_at, criterion), Task(Work.DIAGNOSE, model), design, y, at)
+        each = _each(of_series, Task(Work.DIAGNOSE, model), design, y, survey.leaders, at)
         return pool.totals(criterion, each)
 
     target = design.target
@@ -98,7 +115,7 @@ def _pooled(model: Model, design: Design, y: Array, spaces: SearchSpace) -> Obje
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _root(model: Model, design: Design, y: Array, spaces: SearchSpace, at: Array) -> Array:
+def _root(model: Model, design: Design, y: Array, survey: _Survey, at: Array) -> Array:
     """`at`, known to be where the objective's condition is 0."""
     return at
 
@@ -106,19 +123,20 @@ def _root(model: Model, design: Design, y: Array, spaces: SearchSpace, at: Array
 @partial(_root.defjvp, symbolic_zeros=True)
 def _root_jvp(model: Model, primals: Any, tangents: Any) -> tuple[Array, Array]:
     """condition(data, root) = 0, so d root = -d condition / (its slope in the root)."""
-    (design, y, spaces, _), selection = primals, _selection(model)
+    (design, y, survey, _), selection = primals, _selection(model)
     root = _root(model, *primals)
     if not any(map(moves, jax.tree.leaves(tangents[:2]))):
         return root, jnp.zeros_like(root)
 
-    def of_series(series: Series, target: Any, space: SearchSpace, at: Array) -> Array:
-        return objective_of(selection.criterion, series, target, space).condition(at)
+    def of_series(rows: Evidence, target: Any, space: SearchSpace, at: Array) -> Array:
+        return objective_of(selection.criterion, rows.series, target, space).condition(at)
 
     def condition(design: Design, y: Array, at: Array) -> Array:
         if selection.pooled:
-            return _pooled(model, design, y, spaces).condition(at)
+            return _pooled(model, design, y, survey).condition(at)
         task = Task(Work.SEARCH, model, takes_slope=selection.criterion != "df")
-        return _each(of_series, task, design, y, spaces, at, like=lambda *operands: operands[-1])
+        operands = design, y, survey.leaders, survey.spaces, at
+        return _each(of_series, task, *operands, like=lambda *operands: operands[-1])
 
     if selection.pooled:
         _, change = sparse_jvp(partial(condition, at=root), (design, y), tangents[:2])

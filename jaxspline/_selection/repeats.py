@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from jaxspline._backend.ordering import in_any_lane
 from jaxspline._backend.reductions import MOST, SUM, Terms
-from jaxspline._model import Design, Golden
+from jaxspline._model import Design, Golden, Model
 from jaxspline._series.series import Series
 from jaxspline._solver.arithmetic import reciprocal, total
 
@@ -64,28 +64,38 @@ class Evidence(NamedTuple):
         return self.series.refilled(means)
 
 
-def evidence(series: Series, has_outliers: bool = False) -> Evidence:
-    """The series, with its places merged if their rows are copies."""
-    model = series.plan.model
-    assert model.selection is not None
+def may_merge(model: Model) -> bool:
+    if model.selection is None or model.known_apart or model.leave_out:
+        return False
     is_for_compat = isinstance(model.selection.search, Golden)  # whose sites never tie
-    if model.selection.criterion in ("df", "mse") or model.leave_out or is_for_compat:
-        return Evidence(series)
-    if model.known_apart:
+    return model.selection.criterion not in ("df", "mse") and not is_for_compat
+
+
+def evidence(series: Series, known: Array | None = None, has_outliers: bool = False) -> Evidence:
+    """The series, with its places merged if their rows are copies.
+
+    `known` may be the leaders that an earlier call found, which spares judging the rows again.
+    """
+    if not may_merge(series.plan.model):
         return Evidence(series)
     steps, positions = series.steps, jnp.arange(len(series.x), dtype=jnp.int32)
 
     def merged() -> tuple[Array, ...]:
-        leaders = _leaders_of_copies(series, has_outliers)
+        leaders = _leaders_of_copies(series, has_outliers) if known is None else known
         return leaders, *_merged(series, leaders)
 
     def unchanged() -> tuple[Array, ...]:
         shares, no = jnp.ones_like(steps), jnp.bool(False)
         return positions, shares, series.y, series.weights, steps, series.count, no
 
-    has_places = in_any_lane(_has_near_rows(series))
-    leaders, shares, *rows = lax.cond(has_places, merged, unchanged)
+    has_places = _has_near_rows(series) if known is None else jnp.any(known != positions)
+    leaders, shares, *rows = lax.cond(in_any_lane(has_places), merged, unchanged)
     return Evidence(series.with_merged_rows(*rows), leaders, shares)
+
+
+def like_leaders(model: Model, x: Array) -> Array | None:
+    """Something of their shape and type."""
+    return jnp.zeros(x.shape, jnp.int32) if may_merge(model) else None
 
 
 def are_apart(design: Design, y: np.ndarray) -> bool:
