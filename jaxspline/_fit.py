@@ -98,7 +98,7 @@ def fit(
             holds everywhere between the first and last observed sites, and not strictly. lam, df
             and the errors are those of the fit without it. Cubics only.
         bounds: `(lower, upper)` on f, in the same way. Each is None, one value, or one for each
-            series.
+            series. Unlike a shape, they work on a cycle, and bands stay within them.
 
     Returns:
         The curves, with their statistics and a status for each series.
