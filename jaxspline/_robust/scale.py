@@ -199,4 +199,6 @@ def least_at_ends(series: Series, typical_miss: Array) -> Array:
     """
     distance = jnp.minimum(series.x - series.start, series.end - series.x)
     is_near = distance < _END_STEPS * jnp.exp(series.log_spacing)
+    # Replicates show the noise directly, and their misses depend on the order of the rows.
+    is_near &= jnp.sum(series.steps > 0, dtype=series.count.dtype) + 1 > 0.9 * series.count
     return jnp.where(is_near, _OWN_ERROR_AT_ENDS * typical_miss, 0)
