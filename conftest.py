@@ -1,6 +1,7 @@
 """Settings for the tests and the doctests: float64 unless a test asks otherwise, and strict JAX."""
 
 import os
+import time
 from collections.abc import Iterator
 
 import jax
@@ -16,6 +17,19 @@ jax.config.update("jax_num_cpu_devices", 4)
 def without_x64() -> Iterator[None]:
     with jax.enable_x64(False):
         yield
+
+
+_PROGRAM_LIFETIME = 480  # seconds
+_cleared_at = time.monotonic()
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _few_programs_in_memory() -> None:
+    """Compiled programs take gigabytes as they pile up in a worker. The disk cache keeps them."""
+    global _cleared_at
+    if time.monotonic() - _cleared_at > _PROGRAM_LIFETIME:
+        jax.clear_caches()
+        _cleared_at = time.monotonic()
 
 
 def pytest_collection_modifyitems(config: pytest.Config, items: list[pytest.Item]) -> None:

@@ -193,10 +193,11 @@ def _are_copies(series: Series, rows: _Rows, has_outliers: bool) -> Array:
     mean = force * reciprocal(weight)
     misses = _misses(rows.earlier, mean, size * reciprocal(weight), step, series.eps)
 
-    def counts(size: Array, miss: Array, square: Array, lag: Array) -> Terms:
+    def counts(size: Array, miss: Array, square: Array, lag: Array, unlike: Array) -> Terms:
         is_miss = miss > 0
         return {
             "ties": (SUM, (lag == 0).astype(size.dtype)),
+            "unlike": (SUM, unlike.astype(size.dtype)),
             "widest": (MOST, lag),
             "places": (SUM, (size > 0).astype(size.dtype)),
             "rows": (SUM, size),
@@ -207,7 +208,8 @@ def _are_copies(series: Series, rows: _Rows, has_outliers: bool) -> Array:
 
     squares = force * mean * reciprocal(size)
     lags = jnp.where(rows.counts & (size == 0), rows.steps, -1)  # of the later rows of a place
-    found = series.plan.reductions.summarise(counts, size, misses, squares, lags)
+    unlike = rows.counts & (abs(rows.weights - rows.weights[rows.leaders]) > rows.weights / 100)
+    found = series.plan.reductions.summarise(counts, size, misses, squares, lags, unlike)
     places, extra_rows = found["places"], found["rows"] - found["places"]
     judged = jnp.maximum(places - 4, 1)  # each miss takes five places
     typical = found["log_miss"] / jnp.maximum(found["misses"], 1)
@@ -230,6 +232,7 @@ def _are_copies(series: Series, rows: _Rows, has_outliers: bool) -> Array:
     allowed = jnp.minimum(allowed, _seldom_below(extra_rows, chance_of_y))
     is_noisy = (found["misses"] > judged / 2) | (found["misses"] >= _ENOUGH_MISSES)
     agree = scatter.sum() < allowed * extra_rows * noise_variance
+    agree &= ~may_zigzag | (found["unlike"] <= extra_rows / 2)  # an exact copy has the same weight
     return agree & is_noisy & (places >= _FEWEST_PLACES)
 
 

@@ -33,6 +33,8 @@ OPTIONS = {
     "floor on a cycle": {"period": PERIOD, "bounds": (0.0, None), "cycle": LENGTH},
     "huber increasing": {"period": PERIOD, "loss": "huber", "shape": "increasing"},
 }
+# Another option above has the same rule for its derivative, which is slow to compile.
+SAME_DERIVATIVE = {"reml", "huber", "bisquare at a period", "convex", "floor", "huber increasing"}
 
 LEVEL = np.ma.median(np.ma.masked_invalid(BATCH.y), axis=1, keepdims=True).filled(0)
 SPREAD = np.quantile(np.nan_to_num(abs(BATCH.y - LEVEL)), 0.9, axis=1, keepdims=True)
@@ -108,17 +110,20 @@ class Trial:
     def an_empty_series_says_so(self):
         return (SITES == 0) & (np.asarray(self.narrow.status) != js.Status.TOO_FEW_POINTS)
 
-    def values_errors_and_gradients_are_finite(self):
+    def values_and_errors_are_finite(self):
+        with jax.enable_x64(False):
+            error = np.asarray(self.narrow.std(LENGTH / 2))
+        interpolates = np.asarray(self.narrow.df) > SEEN.sum(axis=1) - 0.5
+        has_values = (np.isfinite(self.fitted) | np.isnan(BATCH.x)).all(axis=1)
+        return self.valid & ~(has_values & (np.isfinite(error) | interpolates))
+
+    def gradients_are_finite(self):
         def total(y):
             return js.smooth(np.float32(BATCH.x), y, fill_value=0.0, **self.options).sum()
 
         with jax.enable_x64(False):
             gradient = jax.jit(jax.grad(total), compiler_options=QUICKLY)(np.float32(BATCH.y))
-            error = np.asarray(self.narrow.std(LENGTH / 2))
-        interpolates = np.asarray(self.narrow.df) > SEEN.sum(axis=1) - 0.5
-        has_values = (np.isfinite(self.fitted) | np.isnan(BATCH.x)).all(axis=1)
-        has_error = np.isfinite(error) | interpolates
-        return self.valid & ~(has_values & has_error & np.isfinite(gradient).all(axis=1))
+        return self.valid & ~np.isfinite(gradient).all(axis=1)
 
     def float32_agrees_with_float64(self):
         return self.valid & self.differs_from_float64(self.fitted)
@@ -158,7 +163,8 @@ class Trial:
 LAWS = {
     Trial.a_series_with_enough_points_gets_a_fit: 2,
     Trial.an_empty_series_says_so: 0,
-    Trial.values_errors_and_gradients_are_finite: 0,
+    Trial.values_and_errors_are_finite: 0,
+    Trial.gradients_are_finite: 0,
     Trial.float32_agrees_with_float64: 1,
     Trial.a_mirror_and_a_unit_change_nothing_else: 1,
     Trial.a_shape_or_a_bound_holds: 0,
@@ -172,6 +178,7 @@ LAWS = {
 @pytest.mark.parametrize("name", OPTIONS)
 def test_the_laws_hold(name):
     trial = Trial(OPTIONS[name])
-    breaches = {law: Counter(KINDS[law(trial)].tolist()) for law in LAWS}
+    laws = set(LAWS) - ({Trial.gradients_are_finite} if name in SAME_DERIVATIVE else set())
+    breaches = {law: Counter(KINDS[law(trial)].tolist()) for law in laws}
     broken = {law.__name__: kinds for law, kinds in breaches.items() if kinds.total() > LAWS[law]}
     assert not broken
