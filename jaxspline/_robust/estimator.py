@@ -151,11 +151,14 @@ class Estimator:
         return state._replace(log_scale=log_scale, local=local)
 
     def _above_the_bias(self, state: State, log_scale: Array) -> Array:
-        """A step towards a baseline's local scale. Whole steps would make the ends swing."""
+        """A step towards a baseline's local scale. Whole steps would make the ends swing.
+
+        The floor of 1 comes after the step, so that it is reached and not only approached.
+        """
         factors, _ = self.factors(state)
         bias = scales.bias_nearby(self.prior, state.fitted, factors, self.stated_lam)
-        wanted = jnp.maximum(2 * self.root_weights * bias * jnp.exp(-log_scale), 1)
-        return state.local + (wanted - state.local) / 4
+        wanted = 2 * self.root_weights * bias * jnp.exp(-log_scale)
+        return jnp.maximum(state.local + (wanted - state.local) / 4, 1)
 
     def errors(self, state: State) -> Array:
         return self.root_weights * (self.y - state.fitted)
