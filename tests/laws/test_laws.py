@@ -33,8 +33,6 @@ OPTIONS = {
     "floor on a cycle": {"period": PERIOD, "bounds": (0.0, None), "cycle": LENGTH},
     "huber increasing": {"period": PERIOD, "loss": "huber", "shape": "increasing"},
 }
-# Another option above has the same rule for its derivative, which is slow to compile.
-SAME_DERIVATIVE = {"reml", "huber", "bisquare at a period", "convex", "floor", "huber increasing"}
 
 LEVEL = np.ma.median(np.ma.masked_invalid(BATCH.y), axis=1, keepdims=True).filled(0)
 SPREAD = np.quantile(np.nan_to_num(abs(BATCH.y - LEVEL)), 0.9, axis=1, keepdims=True)
@@ -178,7 +176,6 @@ LAWS = {
 @pytest.mark.parametrize("name", OPTIONS)
 def test_the_laws_hold(name):
     trial = Trial(OPTIONS[name])
-    laws = set(LAWS) - ({Trial.gradients_are_finite} if name in SAME_DERIVATIVE else set())
-    breaches = {law: Counter(KINDS[law(trial)].tolist()) for law in laws}
+    breaches = {law: Counter(KINDS[law(trial)].tolist()) for law in LAWS}
     broken = {law.__name__: kinds for law, kinds in breaches.items() if kinds.total() > LAWS[law]}
     assert not broken
