@@ -14,7 +14,7 @@ from jaxspline._host import policy, threads
 from jaxspline._host.padding import Padding
 from jaxspline._inputs.arrays import is_on_host, is_traced
 from jaxspline._model import Data, Model
-from jaxspline._selection.repeats import are_apart
+from jaxspline._selection.repeats import are_apart, may_merge
 
 
 class Call:
@@ -29,7 +29,7 @@ class Call:
             model = model._replace(
                 known_sorted=not is_shuffled(data.design.x),
                 known_complete=could_share and not has_nan(y),
-                known_apart=model.selection is not None and are_apart(data.design, y),
+                known_apart=may_merge(model) and are_apart(data.design, y),
             )
             data = padding.pad(data)
             size = policy.series_in_a_part(work, padding.series, data.y.shape[-1], y.dtype)

@@ -124,10 +124,14 @@ def local_variance(series: Series, trusted: Array, errors: Array, local: Array, 
     size = jnp.minimum(abs(errors) / local, 10 * _FAR)
     say = jnp.where(trusted, _FAR_SHARE + (1 - _FAR_SHARE) / (1 + (size / _FAR) ** 4), 0)
     squares = say * (jnp.minimum(size, _CLIP) * local) ** 2
-    sites = 1 + jnp.sum(series.steps > 0, dtype=df.dtype)
+    sites = _distinct_sites(series)
     window = jnp.maximum(_WINDOW / df, _FEWEST_IN_WINDOW / jnp.maximum(series.count, 1)) * sites
     total, weight = _window_sums(series, (squares, say), jnp.exp(-2 / window), sites)
     return total / (_CLIPPED_VARIANCE * jnp.maximum(weight, _FAR_SHARE))
+
+
+def _distinct_sites(series: Series) -> Array:
+    return 1 + jnp.sum(series.steps > 0, dtype=series.count.dtype)
 
 
 def _window_sums(series: Series, values: Any, decay: Array, sites: Array) -> list[Array]:
@@ -200,5 +204,5 @@ def least_at_ends(series: Series, typical_miss: Array) -> Array:
     distance = jnp.minimum(series.x - series.start, series.end - series.x)
     is_near = distance < _END_STEPS * jnp.exp(series.log_spacing)
     # Replicates show the noise directly, and their misses depend on the order of the rows.
-    is_near &= jnp.sum(series.steps > 0, dtype=series.count.dtype) + 1 > 0.9 * series.count
+    is_near &= _distinct_sites(series) > 0.9 * series.count
     return jnp.where(is_near, _OWN_ERROR_AT_ENDS * typical_miss, 0)

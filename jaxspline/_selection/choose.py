@@ -83,9 +83,8 @@ def _like_a_search(plan: Plan, design: Design, y: Array, *_: Any) -> tuple[Found
     number, flag = y[0], jnp.bool(True)
     range_ = Range(*[number] * len(Range._fields))
     space = SearchSpace(range_, number, number, number, flag, flag, number, number)
-    return Found(number, flag, flag, jnp.int32(0)), _Survey(
-        space, like_leaders(plan.model, design.x)
-    )
+    survey = _Survey(space, like_leaders(plan.model, design.x))
+    return Found(number, flag, flag, jnp.int32(0)), survey
 
 
 def _survey(rows: Evidence, _: Any) -> _Survey:
