@@ -8,6 +8,7 @@ import numpy as np
 
 import jaxspline as js
 from benchmarks.common import best_seconds, heading, noisy_sines, row, seconds
+from jaxspline._backend.fused import HAS_FUSED_SCAN
 
 TOLERANCES = {"float32": 2e-3, "float64": 1e-7}
 
@@ -39,7 +40,7 @@ def main():
         print(
             "No GPU was found. This is a small run on the CPU, and its times say nothing of a GPU."
         )
-    methods = ["auto", *["fused"] * (jax.__version_info__ >= (0, 12))]
+    methods = ["auto", *["fused"] * HAS_FUSED_SCAN]
     heading("workload", "type", "method", "error", "first call, s", "warm, ms", "ns a point")
     for name, function, arrays in workloads(has_gpu):
         arrays = [np.float32(array) for array in arrays]  # so that both types solve one problem

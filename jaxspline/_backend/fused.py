@@ -19,6 +19,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxspline._backend.compound import evaluate, trace_flat
 from jaxspline._numerics.tangents import restrict
 
+HAS_FUSED_SCAN = jax.__version_info__ >= (0, 11, 2)  # the oldest JAX on which it has run
 _BLOCK = 128  # threads in a block of Mosaic GPU
 
 _primitive = Primitive("fused_scan")

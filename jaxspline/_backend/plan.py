@@ -13,7 +13,7 @@ from jax import lax
 
 from jaxspline._backend import jax_0_10
 from jaxspline._backend.compound import Compound, as_it_is
-from jaxspline._backend.fused import fused_scan
+from jaxspline._backend.fused import HAS_FUSED_SCAN, fused_scan
 from jaxspline._backend.ordering import Ordering
 from jaxspline._backend.reductions import Reductions, SiteBySite
 from jaxspline._model import Model
@@ -133,9 +133,9 @@ def plan_for_shapes(task: Task, dtype: np.dtype) -> Plan:
 
 
 def check_method(method: str) -> None:
-    if method == "fused" and jax_0_10.IN_USE:
+    if method == "fused" and not HAS_FUSED_SCAN:
         raise ValueError(
-            "method='fused' needs JAX 0.12 or later, which needs Python 3.12; use method='auto'"
+            "method='fused' needs JAX 0.11.2 or later, which needs Python 3.12; use method='auto'"
         )
 
 

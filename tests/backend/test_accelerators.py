@@ -25,7 +25,7 @@ W = RNG.uniform(0.5, 2, X.shape)
 
 @pytest.mark.old_jax
 def test_old_jax_refuses_fused_kernels():
-    with pytest.raises(ValueError, match=r"needs JAX 0\.12"):
+    with pytest.raises(ValueError, match=r"needs JAX 0\.11\.2"):
         js.smooth(X, Y, method="fused")
 
 
