@@ -3,11 +3,13 @@
 import os
 import time
 from collections.abc import Iterator
+from pathlib import Path
 
 import jax
 import pytest
 
 os.environ["MPLBACKEND"] = "agg"
+os.environ["JAXSPLINE_CACHE"] = str(Path(__file__).parent / ".jaxspline_cache")  # not the user's
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 4)
@@ -25,7 +27,7 @@ _cleared_at = time.monotonic()
 
 @pytest.fixture(autouse=True, scope="module")
 def _few_programs_in_memory() -> None:
-    """Compiled programs take gigabytes as they pile up in a worker. The disk cache keeps them."""
+    """Compiled programs take gigabytes as they pile up in a worker. The disk keeps them."""
     global _cleared_at
     if time.monotonic() - _cleared_at > _PROGRAM_LIFETIME:
         jax.clear_caches()

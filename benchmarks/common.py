@@ -3,12 +3,18 @@
 import math
 import os
 import platform
+import shutil
+import tempfile
 import time
 
 import jax
 import numpy as np
 
 jax.config.update("jax_enable_x64", True)
+
+# Compiled programs are kept in a folder of this run's own, so that a first call really compiles.
+PROGRAMS = tempfile.TemporaryDirectory()
+os.environ["JAXSPLINE_CACHE"] = PROGRAMS.name
 
 
 def noisy_sines(n, count=None, own_sites=False, seed=1):
@@ -48,7 +54,18 @@ def jitted(function, *arrays):
     return lambda: function(*arrays)
 
 
+def forget_programs():
+    shutil.rmtree(PROGRAMS.name, ignore_errors=True)
+
+
 def cold_seconds(call):
+    """With no program in memory or on disk."""
+    forget_programs()
+    return reloaded_seconds(call)
+
+
+def reloaded_seconds(call):
+    """With no program in memory, as in a new process."""
     jax.clear_caches()
     return seconds(call)
 

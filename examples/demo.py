@@ -30,19 +30,20 @@ def main(picture):
         seconds.append(time.perf_counter() - start)
 
     print(f"{len(y)} cities, {len(x)} months, {np.isnan(y).sum()} missing values")
-    print(f"one call: {seconds[0]:.1f} s with compilation, then {1000 * seconds[1]:.0f} ms")
+    print(f"one call: {seconds[0]:.1f} s to start, then {1000 * seconds[1]:.0f} ms")
     print(spline)
-    growth = np.asarray(spline(2015.0) / spline(2010.0)) - 1
+    growth = np.asarray(spline(2015.0)) / np.asarray(spline(2010.0)) - 1
+    df = np.asarray(spline.df)
     for city in np.argsort(-growth)[:3]:
-        name, df = prices.index[city], spline.df[city]
-        print(f"{name:16} {growth[city]:+.0%} from 2010 to 2015, df {df:.1f}")
+        name = prices.index[city]
+        print(f"{name:16} {growth[city]:+.0%} from 2010 to 2015, df {df[city]:.1f}")
 
     figure, axes = plt.subplots(2, 3, figsize=(11, 6), sharex=True, layout="constrained")
     for city, ax in zip(SHOWN, axes.flat, strict=True):
         index = prices.index.get_loc(city)
         js.plot.fit(spline, index=index, ax=ax)
         ax.set(
-            title=f"{city} (df {spline.df[index]:.1f})",
+            title=f"{city} (df {df[index]:.1f})",
             xlabel="",
             ylabel="",
             xticks=range(2000, 2016, 5),

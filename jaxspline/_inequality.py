@@ -1,7 +1,6 @@
 """The Gini coefficient and the Lorenz curve."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -11,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from jaxspline._backend.plan import Task, Work
 from jaxspline._backend.primitive import per_series
+from jaxspline._cache import cached_jit
 from jaxspline._host.padding import Padding
 from jaxspline._host.run import padded_call
 from jaxspline._inputs import arrays
@@ -91,7 +91,7 @@ def _run(kernel: Callable[..., Any], values: Any, weights: Any, axis: Any) -> An
     return arrays.to_device(moved)
 
 
-@partial(jax.jit, static_argnums=0)
+@cached_jit(static=1)
 def _each(kernel: Callable[..., Any], series: dict[str, Any]) -> Any:
     operands = series["x"], series["weights"]
     return per_series(lambda _, __, *own: kernel(*own), Task(Work.READ), None, *operands)

@@ -8,11 +8,13 @@ from typing import Any, Literal
 import jax
 import numpy as np
 from jax import Array
+from jax.stages import Compiled
 from numpy.typing import ArrayLike
 
 from jaxspline import _stored
 from jaxspline._backend.plan import Plan, Task, Work
 from jaxspline._backend.primitive import per_series
+from jaxspline._cache import cached_jit, is_left_to_jax
 from jaxspline._curves import extremes
 from jaxspline._curves import pieces as kernels
 from jaxspline._curves.export import to_ppoly
@@ -64,16 +66,10 @@ class PiecewisePolynomial(Deferred):
         points = self._points(t)
         max_gap = self._max_gap(max_gap)
         static = nu, self._tail, mode
-        if (
-            points.shape == ()
-            and not self._batch
-            and max_gap is None
-            and self._padded
-            and arrays.is_on_host(points.local)
-        ):
-            # As a solver asks, again and again. One value needs no trimming on the host.
-            given = {"at": points.local.reshape(()), "each": ()}
-            return call(_each, kernels.evaluate, static, self._resident, given)
+        is_one_value = points.shape == () and not self._batch and max_gap is None
+        is_on_host = self._padded is not None and not isinstance(points.local, Array)
+        if is_one_value and is_on_host and not is_left_to_jax():
+            return self._one_value(static, points.local.reshape(()))
         values = self._run(kernels.evaluate, static, points.local, max_gap)
         return arrays.to_device(points.shaped(values))
 
@@ -265,6 +261,22 @@ class PiecewisePolynomial(Deferred):
         with jax.core.eval_context():
             return arrays.to_device(self._padded[1])
 
+    @cached_property
+    def _one_value_programs(self) -> dict[tuple, Compiled]:
+        return {}
+
+    def _one_value(self, static: tuple, t: np.ndarray) -> Array:
+        """The curve at one point, as a root finder or an ODE solver asks for it again and again.
+
+        The pieces stay on the device, and the program stays at hand, since finding either would
+        take about as long as the evaluation.
+        """
+        arguments = self._resident, {"at": t, "each": ()}
+        key = static, jax.config.jax_default_device
+        if key not in self._one_value_programs:
+            self._one_value_programs[key] = _each.compiled(kernels.evaluate, static, *arguments)
+        return self._one_value_programs[key](*arguments)
+
     def _run(self, kernel: Callable[..., Any], static: tuple, at: Any = None, *each: Any) -> Any:
         """`kernel(*static, plan, pieces, at, *each)` for each series. It gets no `at` of None."""
         given = {"at": at, "each": each}
@@ -303,7 +315,7 @@ def _unmasked(places: AnyArray) -> AnyArray:
     return arrays.as_array(places, "a limit", temporal=True)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@cached_jit(static=2)
 def _each(kernel: Callable[..., Any], static: tuple, pieces: Pieces, given: dict[str, Any]) -> Any:
     def run(plan: Plan, _: None, knots: Array, pieces: Pieces, *extras: Any) -> Any:
         return kernel(*static, plan, pieces._replace(knots=knots), *extras)

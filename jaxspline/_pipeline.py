@@ -7,12 +7,12 @@ lam, and the first between all the things to return.
 from functools import lru_cache, partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxspline._backend.plan import Task, Work
 from jaxspline._backend.primitive import per_series
+from jaxspline._cache import CachedJit, cached_jit
 from jaxspline._model import Data, Model, Settled
 from jaxspline._robust.reweighting import reweight
 from jaxspline._selection.choose import choose
@@ -24,7 +24,7 @@ from jaxspline._shapes.curve import shaped_fit
 from jaxspline._status import Status
 
 
-def settling(model: Model) -> Any:
+def settling(model: Model) -> CachedJit:
     """The jitted `settle`. JAX would keep a program for every optimiser that it has ever seen."""
     is_optimiser = model.selection is not None and hasattr(model.selection.search, "update")
     return _settle_by(model.selection) if is_optimiser else _settle_by_name
@@ -56,19 +56,19 @@ def settle(model: Model, data: Data) -> Settled:
     return settled
 
 
-_settle_by_name = jax.jit(settle, static_argnums=0)
+_settle_by_name = CachedJit(settle, static=1)
 
 
 @lru_cache(maxsize=4)
-def _settle_by(_: Any) -> Any:
-    return jax.jit(lambda model, data: settle(model, data), static_argnums=0)
+def _settle_by(_: Any) -> CachedJit:
+    return CachedJit(lambda model, data: settle(model, data), static=1)
 
 
 def is_shaped(model: Model, data: Data) -> bool:
     return bool(model.slope or model.curvature or data.bounds)
 
 
-@partial(jax.jit, static_argnums=0)
+@cached_jit(static=1)
 def fit(model: Model, data: Data) -> tuple[kernels.Fit, Array]:
     if is_shaped(model, data):
         return shaped_fit(model, data)
@@ -76,7 +76,7 @@ def fit(model: Model, data: Data) -> tuple[kernels.Fit, Array]:
     return per_series(kernels.full_fit, task, place(data.design), data.y, data.level)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@cached_jit(static=2)
 def smooth(model: Model, output: Output, data: Data) -> tuple[Array, Array]:
     design = data.design._replace(gamma=None, inflation=None)
     operands = data.y, data.level, data.max_gap
@@ -104,13 +104,13 @@ def smooth(model: Model, output: Output, data: Data) -> tuple[Array, Array]:
     return values, status
 
 
-@partial(jax.jit, static_argnums=0)
+@cached_jit(static=1)
 def gcv(model: Model, data: Data) -> tuple[Array, Array]:
     task = Task(Work.DIAGNOSE, model)
     return per_series(kernels.gcv_score, task, place(data.design), data.y)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
+@cached_jit(static=3)
 def uncertainty(model: Model, kernel: Any, static: tuple, data: Data) -> Array:
     kernel, task = partial(kernel, *static, data.at.shape[-1]), Task(Work.DIAGNOSE, model)
     return per_series(kernel, task, place(data.design, data.at), data.y, data.asked)

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxspline import _pipeline, _stored
 from jaxspline._backend.plan import Work
+from jaxspline._cache import cached_jit
 from jaxspline._host.deferred import Deferred, on_own_arrays
 from jaxspline._host.run import Call
 from jaxspline._inputs import arrays, options
@@ -84,7 +85,7 @@ class Spline(Deferred):
     @on_own_arrays
     def p(self) -> Array:
         """MATLAB's parameter, 1 / (1 + lam)."""
-        return arrays.to_device(1 / (1 + self.lam))
+        return arrays.to_device(1 / (1 + arrays.on_host(self.lam)))
 
     @property
     @on_own_arrays
@@ -239,7 +240,8 @@ class Spline(Deferred):
         shape = tuple(
             options.whole_number(k, "shape") for k in (shape if np.iterable(shape) else [shape])
         )
-        points, seeds = self._curve._points(t), jax.random.bits(key, (*self.df.shape, 2), "uint32")
+        points = self._curve._points(t)
+        seeds = _seeds(self.df.shape, key)
         noise = self._uncertainty(uncertainty.draws, points, nu, math.prod(shape), asked=seeds)
         values = arrays.move_axis(noise, -2, 0) + self._curve._at(points, nu)[None]
         values = points.shaped(values)
@@ -354,6 +356,12 @@ class Spline(Deferred):
             parts += [f"{name}={_summary(getattr(self, name))}" for name in ("lam", "df", "gcv")]
             parts.append(f"status={_tally(self.status)}")
         return f"Spline({', '.join(parts)})"
+
+
+@cached_jit(static=1)
+def _seeds(batch: tuple[int, ...], key: Array) -> Array:
+    """Two random words for each series, from which its draws are made."""
+    return jax.random.bits(key, (*batch, 2), "uint32")
 
 
 def _summary(array: Array) -> str:

@@ -118,7 +118,7 @@ def criterion(
             return np.asarray(getattr(fitted, criterion))
         share = np.asarray(fitted.df) / observed.sum()
         inflation = 1 if fitted._design.inflation is None else fitted._design.inflation
-        variance = np.asarray(fitted.noise_variance / inflation)
+        variance = np.asarray(fitted.noise_variance) / np.asarray(inflation)
         return variance * (1 - share) + noise_variance * (2 * share - 1)
 
     if lam is None:

@@ -2,6 +2,7 @@
 
 import functools
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -84,10 +85,29 @@ def is_error(case):
     return case["group"] == "error"
 
 
-def run_python(*arguments, cwd=ROOT):
-    """What a fresh interpreter prints."""
+# The start of a script that counts JAX's events.
+COUNTING = """
+import jax, numpy as np, jaxspline as js
+from jaxspline.compat import csaps, dplr, gcvspl, pspline
+events = []
+jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
+jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: events.append(event))
+def count(word):
+    return sum(word in event for event in events)
+def compilations():
+    return count("backend_compile")
+"""
+
+
+def run_python(*arguments, cwd=ROOT, env=None):
+    """What a fresh interpreter prints. `env` adds to the environment."""
     done = subprocess.run(
-        [sys.executable, *map(str, arguments)], cwd=cwd, capture_output=True, text=True, timeout=600
+        [sys.executable, *map(str, arguments)],
+        cwd=cwd,
+        env=os.environ | (env or {}),
+        capture_output=True,
+        text=True,
+        timeout=600,
     )
     assert done.returncode == 0, done.stderr
     return done.stdout

@@ -5,7 +5,7 @@ import re
 import pytest
 
 import jaxspline as js
-from tests.support import ROOT, run_python
+from tests.support import COUNTING, ROOT, run_python
 
 
 def snippets(page):
@@ -30,13 +30,25 @@ def test_snippets_run(page, tmp_path):
 @pytest.mark.parametrize(
     ("name", "expected"),
     [
-        ("demo", "46 cities, 187 months, 616 missing"),
         ("image_stack", r"0\.040 raw, 0\.0[12]\d monthly\n.* [1-5]\.\d days"),
         ("many_devices", "collectives in the program: 0"),
     ],
 )
 def test_examples_run(name, expected, tmp_path):
     assert re.search(expected, run_python(ROOT / "examples" / f"{name}.py", cwd=tmp_path))
+
+
+@pytest.mark.slow
+def test_the_demo_compiles_nothing_the_second_time(tmp_path):
+    script = f"""{COUNTING}
+import runpy
+runpy.run_path({str(ROOT / "examples" / "demo.py")!r}, run_name="__main__")
+print(compilations())
+"""
+    env = {"JAXSPLINE_CACHE": str(tmp_path / "programs")}
+    first, second = (run_python("-c", script, cwd=tmp_path, env=env) for _ in range(2))
+    assert "46 cities, 187 months, 616 missing" in first
+    assert int(first.split()[-1]) > 0 and int(second.split()[-1]) == 0
 
 
 def test_the_public_surface_is_deliberate():

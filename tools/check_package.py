@@ -3,6 +3,7 @@
 Each goes into a clean environment outside the checkout. The git install takes the last commit.
 """
 
+import os
 import re
 import subprocess
 import sys
@@ -26,7 +27,9 @@ def main() -> None:
                 venv.create(environment, with_pip=True)
                 python = Path(environment, "bin", "python")
                 subprocess.run([python, "-m", "pip", "install", "-q", source], check=True)
-                subprocess.run([python, "-I", "-c", first_fit], check=True, cwd=environment)
+                variables = os.environ | {"JAXSPLINE_CACHE": str(Path(environment, "programs"))}
+                command = [python, "-I", "-c", first_fit]
+                subprocess.run(command, check=True, cwd=environment, env=variables)
             print(f"{name}: installed, and ran the README's first fit")
 
 

@@ -102,7 +102,6 @@ def _run(last: Any, problem: Problem, given: Arguments, *static: Any) -> tuple[A
     if not (model.selection or data.loss or model.leave_out or spares_a_program):
         result, status = finish(None)(workers)
         return None, result, status
-    key = last, static, data.at is None, _pipeline.is_shaped(model, data)
-    settled, (result, status) = in_two_stages(_settling(problem), finish, key, workers)
+    settled, (result, status) = in_two_stages(_settling(problem), finish, workers)
     xp = arrays.namespace(status, settled.status)
     return settled, result, xp.where(status == Status.OK.value, settled.status, status)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,9 +10,10 @@ import numpy as np
 
 from jaxspline._backend.ordering import is_shuffled
 from jaxspline._backend.plan import Work, gains_by_sharing
+from jaxspline._cache import CachedJit
 from jaxspline._host import policy, threads
 from jaxspline._host.padding import Padding
-from jaxspline._inputs.arrays import is_on_host, is_traced
+from jaxspline._inputs.arrays import is_on_host
 from jaxspline._model import Data, Model
 from jaxspline._selection.repeats import are_apart, may_merge
 
@@ -20,7 +21,9 @@ from jaxspline._selection.repeats import are_apart, may_merge
 class Call:
     """`function(model, *static, data)`, laid out and ready to run."""
 
-    def __init__(self, function: Any, work: Work, model: Model, *static: Any, data: Data) -> None:
+    def __init__(
+        self, function: CachedJit, work: Work, model: Model, *static: Any, data: Data
+    ) -> None:
         self.function, self.padding, self.part = function, None, None
         if is_on_host(data):
             y, is_pooled = data.y, model.selection is not None and model.selection.pooled
@@ -42,15 +45,12 @@ class Call:
         if self.part is None:
             return self.padding.trim(to_host(call(self.function, *self.static, self.data)))
         # Compiled here, under the caller's settings, which other threads do not inherit.
-        compiled = self.lower().compile()
+        first_part = threads.part_of(self.data, 0, self.part)
+        compiled = call(self.function.compiled, *self.static, first_part)
         run = partial(call, compiled)
         return self.padding.trim(
             threads.in_parts(run, compiled.out_info, self.data, self.part, workers)
         )
-
-    def lower(self) -> Any:
-        data = self.data if self.part is None else threads.part_of(self.data, 0, self.part)
-        return call(self.function.lower, *self.static, data)
 
 
 def has_nan(y: np.ndarray) -> bool:
@@ -58,14 +58,8 @@ def has_nan(y: np.ndarray) -> bool:
     return bool(np.isnan(y[..., :4].max(initial=0)) or np.isnan(y.max(initial=0)))
 
 
-def in_two_stages(first: Call, then: Callable[[Any], Call], key: Any, workers: int | None) -> Any:
-    """Both results. New stages are compiled side by side; `key` tells which `then` this is."""
-    if first.padding is not None and workers != 1:
-        shapes = tuple((a.shape, a.dtype) for a in jax.tree.leaves(first.data))
-        is_new = _is_new(first.static, shapes, key)
-        if is_new and not is_traced(jax.device_put(0)):  # or they become part of a caller's program
-            is_new.clear()
-            _compile_side_by_side(first, first.padding, then)
+def in_two_stages(first: Call, then: Callable[[Any], Call], workers: int | None) -> Any:
+    """The results of the first call, and of the call that `then` makes from them."""
     if first.padding is not None and not first.padding.batch and first.data.loss is None:
         return _without_waiting(first, then)
     found = first(workers)
@@ -81,25 +75,7 @@ def _without_waiting(first: Call, then: Callable[[Any], Call]) -> Any:
     return to_host(found), result
 
 
-def _compile_side_by_side(first: Call, padding: Padding, then: Callable[[Any], Call]) -> None:
-    def blank(result: Any) -> np.ndarray:
-        shape = (padding.series, *result.shape[1:]) if first.part else result.shape
-        return np.zeros(shape, result.dtype)
-
-    lowered = first.lower()
-    second = then(padding.trim(jax.tree.map(blank, lowered.out_info)))
-    if second.padding is not None:
-        with threads.meanwhile(lowered.compile):
-            second.lower().compile()
-
-
-@lru_cache(maxsize=256)
-def _is_new(*key: Any) -> list[bool]:
-    """JAX keeps the programs. This only spares a warm call the time to ask it whether it has."""
-    return [True]
-
-
-def padded_call(function: Any, padding: Padding, *static: Any, data: Any) -> Any:
+def padded_call(function: CachedJit, padding: Padding, *static: Any, data: Any) -> Any:
     """`function(*static, data)`, for any tree with the fields that `Padding` knows."""
     if not is_on_host(data):
         return function(*static, data)

@@ -1,16 +1,15 @@
 """The criteria of R's pspline, and its search: Brent's method on a logarithmic scale of its own."""
 
 import math
-from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 import jaxspline as js
 from jaxspline._backend.plan import Work
+from jaxspline._cache import cached_jit
 from jaxspline._host.padding import Padding
 from jaxspline._host.run import padded_call
 from jaxspline._inputs.arrays import AnyArray, namespace
@@ -50,7 +49,7 @@ def search(
     return padded_call(_search, padding, order, as_r, data=data)
 
 
-@partial(jax.jit, static_argnums=(0, 1))
+@cached_jit(static=2)
 def _search(order: int, as_r: bool, data: dict[str, Array]) -> Array:
     x, weights, y = data["x"], data["weights"], data["y"]
     method, target, natural, start = data["settings"]

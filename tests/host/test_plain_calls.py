@@ -12,24 +12,17 @@ import xarray as xr
 
 import jaxspline as js
 from jaxspline import _pipeline
+from jaxspline._cache import CachedJit
 from jaxspline._host import run as host
 from jaxspline._host.threads import cores
 from jaxspline._inputs import arrays
 from jaxspline._model import Data, Design, Model, Selection
-from tests.support import error, run_python, wiggle
+from tests.support import COUNTING, error, run_python, wiggle
 
 X = np.arange(50.0)
 CUBE = np.sin(X[:, None, None] / 5) + np.random.default_rng(0).normal(0, 0.3, (50, 120, 101))
 CUBE[np.random.default_rng(1).random(CUBE.shape) < 0.1] = np.nan
-COUNTING = """
-import jax, numpy as np, jaxspline as js
-from jaxspline.compat import csaps, dplr, gcvspl, pspline
-events = []
-jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
-jax.monitoring.register_event_duration_secs_listener(lambda event, *_, **__: events.append(event))
-def count(word):
-    return sum(word in event for event in events)
-"""
+NOT_KEPT = {"JAXSPLINE_CACHE": "off"}
 
 
 @pytest.fixture
@@ -101,16 +94,16 @@ for n in np.linspace(50, 1500, 200).astype(int):
     x = np.arange(float(n))
     y = 2 + np.sin(x)
     {calls}
-print(count("backend_compile"))
+print(compilations())
 """
-    assert 1 <= int(run_python("-c", script)) <= most
+    assert 1 <= int(run_python("-c", script, env=NOT_KEPT)) <= most
 
 
-def test_the_persistent_cache_spares_a_second_run(tmp_path):
+def test_the_persistent_cache_of_jax_spares_a_second_run_under_jit(tmp_path):
     script = f"""{COUNTING}
 jax.config.update("jax_compilation_cache_dir", {str(tmp_path)!r})
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-js.smooth(np.arange(50.0), np.ones((20_000, 50)), lam=9.0, degree=1)
+jax.jit(lambda y: js.smooth(np.arange(50.0), y, lam=9.0, degree=1))(np.ones((20_000, 50)))
 print(count("cache_hits"), count("cache_misses"))
 """
     assert [run_python("-c", script).split() for _ in range(2)] == [["0", "1"], ["1", "0"]]
@@ -136,7 +129,7 @@ def test_batches_of_many_shapes_and_all_the_ways_to_choose_lam_share_programs(mo
     programs, call = set(), host.call
 
     def recording(function, *arguments):
-        if hasattr(function, "lower"):  # it is run, not lowered
+        if isinstance(function, CachedJit):
             programs.add(
                 (function.__name__, str(jax.tree.map(np.shape, arguments[-1])), arguments[:-1])
             )
@@ -157,9 +150,9 @@ def test_a_lam_that_stays_on_the_device_needs_no_solve_of_its_own():
 x = np.arange(50.0)
 for way in (dict(), dict(lam=9.0), dict(df=5), dict()):
     js.smooth(x, np.sin(x), degree=1, **way)
-    print(count("backend_compile"))
+    print(compilations())
 """
-    assert run_python("-c", script).split() == ["2", "2", "3", "3"]
+    assert run_python("-c", script, env=NOT_KEPT).split() == ["2", "2", "3", "3"]
 
 
 def test_no_call_depends_on_how_many_came_before():
@@ -205,7 +198,7 @@ def test_the_programs_of_old_optimisers_are_let_go():
     data, programs = Data(Design(np.arange(9.0)), np.ones(9), None), []
     for _ in range(8):
         model = Model(1, selection=Selection(search=optax.sgd(0.1)))
-        programs.append(weakref.ref(_pipeline.settling(model).trace(model, data).jaxpr))
+        programs.append(weakref.ref(_pipeline.settling(model).jitted.trace(model, data).jaxpr))
     gc.collect()
     assert [program() is not None for program in programs[:4]] == [False] * 4
 
