@@ -11,6 +11,7 @@ nav:
   - Outliers, cycles and known values: real-data.md
   - Shapes and bounds: shapes.md
   - Transformations, precision and status: jax.md
+  - Starting quickly: starting.md
   - GPUs: gpu.md
   - Models, labelled data and pictures: adapters.md
   - Recipes: recipes.md

@@ -25,12 +25,13 @@ from types import FunctionType
 from typing import Any
 
 import jax
-import jaxlib
+import jaxlib.version
 import numpy as np
 from jax.experimental import serialize_executable
 from jax.experimental.layout import Format
 from jax.extend.backend import get_default_device, register_backend_cache
 from jax.extend.core import get_opaque_trace_state
+from jax.sharding import SingleDeviceSharding
 from jax.stages import Compiled
 from jax.tree_util import PyTreeDef
 
@@ -192,7 +193,7 @@ def _describe(value: Any) -> Any:
         return _describe(type(value)), [_describe(item) for item in value]
     if isinstance(value, PyTreeDef):
         return _describe((value.node_data(), value.children()))
-    if isinstance(value, Format) and len(value.sharding.device_set) == 1:
+    if isinstance(value, Format) and isinstance(value.sharding, SingleDeviceSharding):
         return repr(value)
     if isinstance(value, type | FunctionType):
         is_ours = value.__module__.partition(".")[0] in ("jaxspline", "builtins")
@@ -207,7 +208,7 @@ def _describe_environment(device: Any) -> dict[str, Any]:
     settings = jax.config.values
     return {
         "source": _SOURCE.hashes,
-        "versions": (sys.version, jax.__version__, jaxlib.__version__, np.__version__),
+        "versions": (sys.version, jax.__version__, jaxlib.version.__version__, np.__version__),
         "processor": (_describe_processor(), cores()),
         "device": (device.platform, device.device_kind, device.id, device.client.platform_version),
         "device count": device.client.device_count(),
@@ -268,7 +269,7 @@ _FLAGS_AT_IMPORT = _compiler_flags()
 
 
 def _usable_folder() -> Path | None:
-    """The folder, made if need be. None if it is switched off, out of reach or not to be trusted."""
+    """The folder, made if need be. None if it is switched off, out of reach or not trusted."""
     chosen = os.environ.get("JAXSPLINE_CACHE", "")
     if chosen.lower() == "off":
         return None
@@ -317,8 +318,9 @@ def _load(path: Path, device: Any) -> Compiled | None:
             return None
         with suppress(OSError):
             os.utime(path)  # its time now says when it was last used
+        executable, inputs, outputs = pickle.loads(content)
         return serialize_executable.deserialize_and_load(
-            *pickle.loads(content), backend=device.client, execution_devices=[device]
+            executable, inputs, outputs, backend=device.client, execution_devices=[device]
         )
     return None
 

@@ -10,7 +10,7 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
-import jaxlib
+import jaxlib.version
 import numpy as np
 import optax
 import pytest
@@ -217,7 +217,7 @@ def test_every_difference_between_calls_gives_another_file(folder):
     ("owner", "name", "value"),
     [
         (jax, "__version__", "0.99"),
-        (jaxlib, "__version__", "0.99"),
+        (jaxlib.version, "__version__", "0.99"),
         (np, "__version__", "9.9"),
         (_cache.sys, "version", "3.99"),
         (_cache, "_describe_processor", lambda: ["another"]),
