@@ -16,6 +16,7 @@ import sys
 import threading
 from collections.abc import Callable
 from contextlib import suppress
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import cache, lru_cache, partial, update_wrapper
 from itertools import takewhile
@@ -29,10 +30,10 @@ import jaxlib.version
 import numpy as np
 from jax.experimental import serialize_executable
 from jax.experimental.layout import Format
-from jax.extend.backend import get_default_device, register_backend_cache
+from jax.extend.backend import get_compile_options, get_default_device, register_backend_cache
 from jax.extend.core import get_opaque_trace_state
-from jax.sharding import SingleDeviceSharding
-from jax.stages import Compiled
+from jax.sharding import Sharding
+from jax.stages import Compiled, Lowered
 from jax.tree_util import PyTreeDef
 
 from jaxspline._host.threads import cores
@@ -107,10 +108,10 @@ class CachedJit:
             return program
         if path is None or not os.access(path.parent, os.W_OK):
             return self.jitted.lower(*arguments).compile()
-        renamed = jax.jit(_renamed(self.function), static_argnums=range(self.static))
+        renamed = jax.jit(_renamed(self.function, path), static_argnums=range(self.static))
         lowered = renamed.lower(*arguments)
-        program = lowered.compile()
-        if _custom_calls(lowered.as_text()) <= _SAFE_CUSTOM_CALLS:
+        program, is_new = _compile(lowered)
+        if is_new and _custom_calls(lowered.as_text()) <= _SAFE_CUSTOM_CALLS:
             _save(path, program)
         return program
 
@@ -136,10 +137,11 @@ def _type_of(leaf: Any) -> tuple:
     """What a program knows of an argument: its shape, its type, and any place it is held to."""
     if isinstance(leaf, np.ndarray):
         return leaf.shape, leaf.dtype, False, None
+    abstract = getattr(leaf, "aval", None) or jax.typeof(leaf)  # the first is quicker
+    place = None
     if getattr(leaf, "committed", False):
-        return leaf.shape, leaf.dtype, leaf.weak_type, leaf.format
-    abstract = getattr(leaf, "aval", None) or jax.typeof(leaf)
-    return abstract.shape, abstract.dtype, abstract.weak_type, None
+        place = getattr(leaf, "format", None) or leaf.sharding  # a random key has no format
+    return abstract.shape, abstract.dtype, abstract.weak_type, place
 
 
 def _device_for(arguments: tuple) -> Any:
@@ -149,18 +151,46 @@ def _device_for(arguments: tuple) -> Any:
     return min(placed[0].devices(), key=attrgetter("id")) if placed else get_default_device()
 
 
-def _renamed(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The same function under a new name, so that JAX's own cache cannot supply its program.
-
-    A program that was itself loaded can be serialised without an error, but the copy does not run.
-    """
-    copy: Any = update_wrapper(partial(function), function)
-    copy.__name__ = f"{function.__name__}_{secrets.token_hex(8)}"
-    return copy
-
-
 def _custom_calls(stablehlo: str) -> set[str]:
     return set(re.findall(r"custom_call\W+([\w.$]+)", stablehlo))
+
+
+# JAX's own cache. A program that came from there cannot be kept here as well: it is serialised
+# without an error, but the copy does not run.
+
+_jax_events: ContextVar[list[str] | None] = ContextVar("jax_events", default=None)
+
+
+def _record_event(event: str, duration_secs: float, **_: str | int) -> None:
+    if (events := _jax_events.get()) is not None:
+        events.append(event)
+
+
+jax.monitoring.register_event_duration_secs_listener(_record_event)
+
+
+def _compile(lowered: Lowered) -> tuple[Compiled, bool]:
+    """The program, and whether JAX said that it compiled it and did not load it."""
+    events: list[str] = []
+    token = _jax_events.set(events)
+    try:
+        program = lowered.compile()
+    finally:
+        _jax_events.reset(token)
+    reported = " ".join(events)
+    return program, "backend_compile" in reported and "compilation_cache" not in reported
+
+
+def _renamed(function: Callable[..., Any], path: Path) -> Callable[..., Any]:
+    """The same function, named after its file, so that JAX's cache does not yet hold its program.
+
+    If the file is lost, as when a container starts again, JAX's cache can then supply the program.
+    A damaged file needs a program that can be kept, so it gets a name that has never been used.
+    """
+    name = secrets.token_bytes() if os.path.exists(path) else bytes(path)
+    copy: Any = update_wrapper(partial(function), function)
+    copy.__name__ = f"{function.__name__}_{hashlib.sha256(name).hexdigest()[:8]}"
+    return copy
 
 
 # The name of a program.
@@ -193,7 +223,9 @@ def _describe(value: Any) -> Any:
         return _describe(type(value)), [_describe(item) for item in value]
     if isinstance(value, PyTreeDef):
         return _describe((value.node_data(), value.children()))
-    if isinstance(value, Format) and isinstance(value.sharding, SingleDeviceSharding):
+    if isinstance(value, Format):
+        return repr(value.layout), _describe(value.sharding)
+    if isinstance(value, Sharding) and len(value.device_set) == 1:
         return repr(value)
     if isinstance(value, type | FunctionType):
         is_ours = value.__module__.partition(".")[0] in ("jaxspline", "builtins")
@@ -212,8 +244,7 @@ def _describe_environment(device: Any) -> dict[str, Any]:
         "processor": (_describe_processor(), cores()),
         "device": (device.platform, device.device_kind, device.id, device.client.platform_version),
         "device count": device.client.device_count(),
-        # XLA reads its flags once, at some time between the import and now.
-        "flags": (_FLAGS_AT_IMPORT, _compiler_flags()),
+        "flags": _compiler_flags(),
         "settings": [(name, str(settings[name])) for name in _SETTINGS],
     }
 
@@ -229,8 +260,16 @@ def _describe_processor() -> list[str]:
     return [*described, platform.processor(), platform.node()]
 
 
-def _compiler_flags() -> list[str]:
-    return [os.environ.get(name, "") for name in ("XLA_FLAGS", "LIBTPU_INIT_ARGS")]
+def _compiler_flags() -> tuple[bytes, list[str]]:
+    """The options that XLA holds, and the variables from which it and a plugin read them.
+
+    The variables alone would not do: XLA reads them only once, and they may have changed since.
+    """
+    # JAX adds the path of its own cache to the options that it makes, so start from empty ones.
+    options = type(get_compile_options(num_replicas=1, num_partitions=1))()
+    options.executable_build_options.debug_options.xla_detailed_logging = False  # fills in the rest
+    variables = [os.environ.get(name, "") for name in ("XLA_FLAGS", "LIBTPU_INIT_ARGS")]
+    return options.SerializeAsString(), variables
 
 
 class _Source:
@@ -262,7 +301,6 @@ class _Source:
 
 
 _SOURCE = _Source()
-_FLAGS_AT_IMPORT = _compiler_flags()
 
 
 # The folder.

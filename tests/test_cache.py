@@ -15,7 +15,9 @@ import numpy as np
 import optax
 import pytest
 from jax.experimental import serialize_executable
+from jax.experimental.compilation_cache import compilation_cache
 from jax.experimental.layout import Format, Layout
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxspline as js
 from jaxspline import _cache, _inequality, _pipeline
@@ -29,10 +31,15 @@ GINI = f"{COUNTING}\nprint(round(float(js.gini([1.0, 2.0, 3.0, 4.0])), 4), compi
 
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
-    """An empty folder, for this process and for those that it starts."""
+    """An empty folder, and no cache of JAX's, for this process and for those that it starts."""
     monkeypatch.setenv("JAXSPLINE_CACHE", str(tmp_path / "caches" / "programs"))
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
-    return tmp_path / "caches" / "programs"
+    was_enabled = jax.config.jax_enable_compilation_cache
+    jax.config.update("jax_enable_compilation_cache", False)
+    compilation_cache.reset_cache()
+    yield tmp_path / "caches" / "programs"
+    jax.config.update("jax_enable_compilation_cache", was_enabled)
+    compilation_cache.reset_cache()
 
 
 @pytest.fixture
@@ -136,10 +143,20 @@ def test_arrays_on_a_device_stay_on_it_and_load_their_program(folder, start):
         assert js.gini(values).devices() == values.devices()
 
 
+def test_a_key_on_a_device_gives_the_same_seeds(folder):
+    key = jax.random.key(3)
+    mesh = jax.make_mesh((4,), ("batch",), axis_types=(AxisType.Auto,))
+    for place in (jax.devices()[1], NamedSharding(mesh, PartitionSpec())):
+        seeds = js._spline._seeds((5,), jax.device_put(key, place))
+        np.testing.assert_array_equal(seeds, jax.random.bits(key, (5, 2), "uint32"))
+    assert len(list(folder.iterdir())) == 1
+
+
 def test_an_array_with_another_layout_gets_its_own_program(folder, start):
     rows = jax.device_put(np.tile(VALUES, (3, 1)), jax.devices()[1])
     start(rows)
-    assert js.gini(jax.device_put(rows, Format(Layout((1, 0)), rows.sharding)))[2] == 0.25
+    by_columns = jax.device_put(rows, Format(Layout((1, 0)), rows.sharding))
+    np.testing.assert_allclose(js.gini(by_columns), 0.25, rtol=1e-12)
 
 
 def test_calls_under_jit_or_grad_are_left_to_jax(folder):
@@ -165,7 +182,7 @@ def test_the_default_folder_and_the_off_switch(tmp_path, monkeypatch, start):
     monkeypatch.setenv("XDG_CACHE_HOME", str(caches))
     monkeypatch.setenv("JAXSPLINE_CACHE", "")
     monkeypatch.chdir(tmp_path)
-    run_python("-c", "import jaxspline, jaxspline.compat")
+    run_python("-W", "error", "-c", "import jaxspline, jaxspline.compat")
     assert not any(tmp_path.iterdir())
     assert [start(), start()] == [1, 0] and len(list(caches.glob("jaxspline/*"))) == 1
     monkeypatch.setenv("JAXSPLINE_CACHE", "off")
@@ -282,6 +299,18 @@ def test_a_process_with_another_flag_or_setting_compiles_its_own(variable, folde
 
 
 @pytest.mark.slow
+def test_the_flags_that_count_are_those_that_xla_has_read(folder):
+    restoring = """
+import os, jax
+os.environ["XLA_FLAGS"] = "--xla_cpu_enable_fast_math=true"
+jax.devices()
+del os.environ["XLA_FLAGS"]
+"""
+    counts = [run_python("-c", script).split()[1] for script in (restoring + GINI, GINI, GINI)]
+    assert counts == ["1", "1", "0"]
+
+
+@pytest.mark.slow
 def test_edited_source_gets_its_own_program_even_if_a_process_is_running(folder, tmp_path):
     shutil.copytree(ROOT / "jaxspline", tmp_path / "jaxspline")
     edit = """
@@ -391,16 +420,25 @@ def test_a_program_that_calls_lapack_is_not_kept(folder, monkeypatch):
     assert len(list(folder.iterdir())) == 1
 
 
-def test_beside_a_warm_cache_of_jax_a_program_is_kept_and_runs(folder, tmp_path):
-    own = {
+def test_beside_the_cache_of_jax_only_a_new_program_is_kept(folder, tmp_path):
+    both = {
         "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"),
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
     }
-    run_python("-c", GINI, env=own | {"JAXSPLINE_CACHE": "off"})
-    for _ in range(2):
-        shutil.rmtree(folder, ignore_errors=True)
-        assert run_python("-c", GINI + "; print(count('cache_hits'))", env=own).split()[2] == "0"
-    assert run_python("-c", GINI, env=own).split() == ["0.25", "0"]
+
+    def run(**env):
+        """How often JAX was asked to compile, how often its cache answered, and our files."""
+        answer, *counts = run_python("-c", f"{GINI}; print(count('cache_hits'))", env=env).split()
+        assert answer == "0.25"
+        return *map(int, counts), len(list(folder.glob("*")))
+
+    assert run(**both, JAXSPLINE_CACHE="off") == (1, 0, 0)
+    assert run(**both) == (1, 0, 1)
+    next(folder.iterdir()).write_bytes(b"damaged")
+    assert run(**both) == (1, 0, 1)
+    assert run(**both) == run() == (0, 0, 1)
+    shutil.rmtree(folder)
+    assert run(**both) == (1, 1, 0)
 
 
 def test_a_file_holds_no_data(folder):
