@@ -1,5 +1,6 @@
 """Settings for the tests and the doctests: float64 unless a test asks otherwise, and strict JAX."""
 
+import gc
 import os
 import time
 from collections.abc import Iterator
@@ -13,6 +14,10 @@ os.environ["JAXSPLINE_CACHE"] = str(Path(__file__).parent / ".jaxspline_cache") 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 4)
+
+# Look for garbage less often. Tracing makes millions of objects that stay alive, and at Python's
+# usual pace, going through them takes about 8% of the tests' time.
+gc.set_threshold(100_000)
 
 
 @pytest.fixture
