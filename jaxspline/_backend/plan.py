@@ -75,6 +75,7 @@ class Loops(NamedTuple):
 
     compound: Callable[..., Any] = as_it_is  # wraps a function of scalars, so that it compiles fast
     map_grid: Callable[..., Any] = lax.map  # tries the first lams of a global search
+    ends_grid_early: bool = True  # it tries them in turn instead, until the rest are hopeless
 
 
 class Plan(NamedTuple):
@@ -86,6 +87,7 @@ class Plan(NamedTuple):
     reductions: Reductions
     shortcuts: bool  # compile a second, faster kernel for batches that turn out to be tidy
     scores_in_one_sweep: bool
+    scores_by_filter: bool  # that sweep is the Kalman filter's, which is for cubics, and unchunked
     loops: Loops
     rounding: float  # of a division, in units of eps
     # Learned from the data, when the batch is laid out:
@@ -114,14 +116,18 @@ def plan_for(
     is_plain = not model.is_constrained
     substitutes = is_plain and model.order <= _HIGHEST_SUBSTITUTED[dtype.name]
     one_sweep = is_plain and model.order <= _HIGHEST_IN_ONE_SWEEP and not task.derivatives
+    one_sweep &= not isinstance(sweeps, jax_0_10.SmallLoops)
+    by_filter = one_sweep and model.order == 2 and not isinstance(sweeps, Chunked)
+    criterion = model.selection and model.selection.criterion
     return Plan(
         task,
         lanes,
         Solver(sweeps, substitutes, first_order=task.derivatives == 1),
         SiteBySite() if in_vector_lanes and not jax_0_10.IN_USE else Reductions(),
         shortcuts=in_vector_lanes and can_share and count * n >= _WORTH_A_SHORTCUT,
-        scores_in_one_sweep=one_sweep and not isinstance(sweeps, jax_0_10.SmallLoops),
-        loops=_loops(on_cpu, task, lanes, n),
+        scores_in_one_sweep=one_sweep,
+        scores_by_filter=by_filter,
+        loops=_loops(on_cpu, task, lanes, n, by_filter and criterion in ("gcv", "reml")),
         rounding=1 if on_cpu or dtype == "float64" else _ACCELERATOR_ULPS,
     )
 
@@ -147,9 +153,10 @@ def _can_share(task: Task) -> bool:
     return selection is not None and (selection.criterion == "df" or is_op_by_op)
 
 
-def _loops(on_cpu: bool, task: Task, lanes: int, n: int) -> Loops:
+def _loops(on_cpu: bool, task: Task, lanes: int, n: int, stores_nothing: bool) -> Loops:
     if not on_cpu:
-        return Loops(map_grid=_side_by_side if lanes * n <= _ROOM_FOR_A_GRID else lax.map)
+        has_room = stores_nothing or lanes * n <= _ROOM_FOR_A_GRID
+        return Loops(map_grid=_side_by_side if has_room else lax.map, ends_grid_early=False)
     return Loops(_COMPOUND) if _is_compound(task, lanes, n) else Loops()
 
 

@@ -15,7 +15,7 @@ from jaxspline._numerics.logs import floored_log
 from jaxspline._numerics.tangents import by_its_gradients
 from jaxspline._selection.objectives import objective_of
 from jaxspline._selection.repeats import evidence
-from jaxspline._selection.searches import GRID_POINTS
+from jaxspline._selection.grid import GRID_POINTS
 from jaxspline._selection.space import search_space
 from jaxspline._series.series import Series
 

@@ -8,16 +8,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxspline._selection.stages import Point, Reading, Settle, select
+from jaxspline._selection.stages import Point, Reading, select
 
 GOLDEN_FRACTION = (3 - math.sqrt(5)) / 2
+
+
+def spacing_for(like: Array) -> float:
+    """How far apart in log lam to take values, so that their rounding hardly moves a fitted curve."""
+    return float(jnp.finfo(like.dtype).eps) ** (1 / 9)
 
 
 class BrentRules(NamedTuple):
     tolerance: float  # the shortest step; the search ends when the bracket is four of them
     relative_tolerance: float = 0.0
     parabolic: bool = True  # without parabolas, this is golden section
-    near_enough: float = 0.0  # also end when a trusted parabola moves less than this
     golden_fraction: float = GOLDEN_FRACTION
 
 
@@ -85,9 +89,6 @@ class Brent:
         leap = _vertex(self.best, self.second, self.third) - here
         trusted = (abs(self.earlier_step) > shortest) & (abs(leap) < abs(self.earlier_step) / 2)
         trusted &= (here + leap > self.low) & (here + leap < self.high) & rules.parabolic
-        arrived = (
-            trusted & (abs(leap) < rules.near_enough) & (abs(self.step) < 16 * rules.near_enough)
-        )
         crowded = jnp.minimum(here + leap - self.low, self.high - here - leap) < 2 * shortest
         leap = jnp.where(crowded, jnp.copysign(shortest, middle - here), leap)
 
@@ -97,7 +98,7 @@ class Brent:
             step=step,
             earlier_step=jnp.where(trusted, self.step, larger_side),
             trial=here + jnp.copysign(jnp.maximum(abs(step), shortest), step),
-            finished=arrived | (abs(larger_side) <= 2 * shortest),
+            finished=abs(larger_side) <= 2 * shortest,
         )
 
 
@@ -111,63 +112,3 @@ def _vertex(a: Point, b: Point, c: Point) -> Array:
     slope = to_b / ab - curvature * ab
     offset = -slope / jnp.where(curvature == 0, 1, 2 * curvature)
     return jnp.where(curvature == 0, jnp.inf, a.at + offset)
-
-
-class Polish(NamedTuple):
-    """Fit a quartic to five widely spaced values, and go to its minimum.
-
-    Comparing values locates a minimum only to the square root of their noise. This takes it to
-    nearly full precision, which float32 and finite differences of the whole fit both need.
-    """
-
-    centre: Array
-    values: tuple[Array, ...]  # at centre + spacing * (-2, -1, 1, 2, 0)
-    known: Array
-    rounds: Array
-    at_bound: Array
-    finished: Array
-
-    @staticmethod
-    def spacing(like: Array) -> float:
-        return float(jnp.finfo(like.dtype).eps) ** (1 / 9)
-
-    @classmethod
-    def start(cls, settled: Settle) -> "Polish":
-        (centre, value), zero = settled.best, jnp.int32(0)
-        return cls(centre, (value,) * 5, zero, zero, settled.at_bound, settled.at_bound)
-
-    @property
-    def trial(self) -> Array:
-        offset = jnp.where(self.known == 4, 0, self.known - 2 + (self.known >= 2).astype(jnp.int32))
-        return self.centre + self.spacing(self.centre) * offset.astype(self.centre.dtype)
-
-    def tell(self, reading: Reading) -> "Polish":
-        values = tuple(
-            select(self.known == k, reading.value, old) for k, old in enumerate(self.values)
-        )
-        offset = _quartic_minimum(*(value - values[4] for value in values[:4]))
-        moved = Polish(
-            self.centre + self.spacing(self.centre) * offset,
-            values,
-            jnp.int32(0),
-            self.rounds + 1,
-            self.at_bound,
-            (abs(offset) <= 2) | (self.rounds == 2),
-        )
-        complete = self.known == jnp.where(self.rounds == 0, 3, 4)  # at first the centre is known
-        return select(complete, moved, self._replace(values=values, known=self.known + 1))
-
-
-def _quartic_minimum(far_left: Array, left: Array, right: Array, far_right: Array) -> Array:
-    """Newton steps on the quartic through these values and 0 at 0, or 0 if it is not convex."""
-    odd, far_odd = (right - left) / 2, (far_right - far_left) / 2
-    even, far_even = (right + left) / 2, (far_right + far_left) / 2
-    first, second = (8 * odd - far_odd) / 6, (16 * even - far_even) / 6
-    third, fourth = far_odd - 2 * odd, 2 * far_even - 8 * even
-    offset = jnp.zeros_like(first)
-    for _ in range(3):
-        slope = first + offset * (second + offset * (third / 2 + offset * fourth / 6))
-        curvature = second + offset * (third + offset * fourth / 2)
-        step = jnp.where(curvature > 0, slope / jnp.where(curvature > 0, curvature, 1), 0)
-        offset = jnp.clip(offset - step, -4, 4)
-    return offset

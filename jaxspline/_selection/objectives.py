@@ -37,9 +37,12 @@ class Objective(NamedTuple):
     def reading(self, totals: Totals, log_lam: Array) -> Reading:
         """n log(score): free of units, and curved like a log-likelihood whatever n is."""
         space = self.space
-        if self.criterion == "gcv":
-            totals = scores.with_gamma(totals, self.target)
         count, freedom = jnp.maximum(space.n, 1), space.n - space.least_df
+        least_loss = None
+        if self.criterion == "gcv":
+            stiffest = scores.with_df(totals, space.least_df)
+            least_loss = scores.with_gamma(stiffest, self.target).loss
+            totals = scores.with_gamma(totals, self.target)
         log_score = floored_log(totals.loss / count) + totals.log_det / jnp.maximum(freedom, 1)
         # Among fits that differ only by rounding, prefer the smoothest.
         lower, upper = space.range.lower, space.range.upper
@@ -48,13 +51,18 @@ class Objective(NamedTuple):
         if self.criterion != "mse":  # the others say nothing of lam when one residual is free
             is_flat |= freedom <= 1
             log_score = jnp.maximum(log_score, floored_log(space.rounding / count) + tilt)
-        return Reading(count * jnp.where(is_flat, tilt, log_score), None, totals.interpolates)
+        reading = Reading(count * jnp.where(is_flat, tilt, log_score), None, totals.interpolates)
+        if least_loss is None:
+            return reading
+        # A larger lam leaves larger residuals, and its df cannot fall below the polynomial's.
+        floor = count * floored_log(least_loss / count)
+        return reading._replace(floor=jnp.where(is_flat, -jnp.inf, floor))
 
     def condition(self, log_lam: Array) -> Array:
         """0 at the answer, and rising through it."""
         if self.criterion != "df":
             return with_slope(self.value)(log_lam).slope
-        return self._log_odds(self.target) - self._log_odds(self.totals(log_lam).df)
+        return self._log_odds(self.target) - self._log_odds((self.quick_totals or self.totals)(log_lam).df)
 
     def _log_odds(self, df: Any) -> Array:
         """Nearly linear in log lam from one end of the range to the other."""
@@ -102,12 +110,16 @@ def totals_at(criterion: str, series: Series, target: Array | None, log_lam: Arr
 def objective_of(
     criterion: str, series: Series, target: Array | None, space: SearchSpace | None = None
 ) -> Objective:
-    is_quick = series.plan.scores_in_one_sweep and criterion in ("gcv", "reml")
+    quick_totals = None
+    if series.plan.scores_by_filter and criterion in ("gcv", "reml", "df"):
+        quick_totals = scores.totals_by_filter(criterion, series)
+    elif series.plan.scores_in_one_sweep and criterion in ("gcv", "reml"):
+        quick_totals = scores.totals_in_one_sweep(criterion, series)
     return Objective(
         criterion,
         space or search_space(series),
         partial(totals_at, criterion, series, target),
         target,
-        scores.totals_in_one_sweep(criterion, series) if is_quick else None,
+        quick_totals,
         series.plan.loops,
     )

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxspline._backend.compound import as_it_is
 
 MAX_EVALUATIONS = 300
-_AS_GOOD_AS_THERE = 4.0  # this near a bound, df is within about 0.002 of its limit
+AS_GOOD_AS_THERE = 4.0  # this near a bound, df is within about 0.002 of its limit
 
 
 class Range(NamedTuple):
@@ -35,11 +35,16 @@ class Range(NamedTuple):
     def in_tail(self, point: Array) -> Array:
         return (point < self.core_lower - self.stride) | (point > self.core_upper + self.stride)
 
+    def is_as_good_as_bound(self, point: Array) -> Array:
+        room = jnp.minimum(point - self.lower, self.upper - point)
+        return (room <= 0) | (self.in_tail(point) & (room <= AS_GOOD_AS_THERE))
+
 
 class Reading(NamedTuple):
     value: Array
     slope: Any = None  # an array, for the stages that follow it
     at_lower_limit: Any = None  # the objective cannot tell this point from the lower bound
+    floor: Array | None = None  # no larger lam has a lower value than this
 
 
 class Stage(Protocol):
@@ -166,11 +171,7 @@ class Settle(NamedTuple):
 
     @classmethod
     def start(cls, range_: Range, best: Point) -> "Settle":
-        at_bound = range_.in_tail(best.at) & (
-            (best.at <= range_.lower + _AS_GOOD_AS_THERE)
-            | (best.at >= range_.upper - _AS_GOOD_AS_THERE)
-        )
-        at_bound |= (best.at <= range_.lower) | (best.at >= range_.upper)
+        at_bound = range_.is_as_good_as_bound(best.at)
         return cls(range_, best, at_bound, at_bound | ~range_.in_tail(best.at))
 
     @property

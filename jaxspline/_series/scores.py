@@ -17,12 +17,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxspline._backend.lanes import lanes_last
 from jaxspline._backend.reductions import LEAST, SUM, Terms
 from jaxspline._numerics.logs import floored_log
 from jaxspline._series.series import Series
 from jaxspline._solver.arithmetic import reciprocal, total
 from jaxspline._solver.diagnostics import Diagnostics, diagnose, predict_left_out
 from jaxspline._solver.factor import Leftover
+from jaxspline._solver.kalman import Filter, Observation
 from jaxspline._solver.system import Site, System
 
 
@@ -81,6 +83,36 @@ def with_gamma(totals: Totals, gamma: Array | None) -> Totals:
     room = totals.residual_df - (gamma - 1) * totals.df
     ratio = totals.residual_df / jnp.where(room > 0, room, 1)
     return totals._replace(loss=jnp.where(room > 0, totals.loss * ratio**2, jnp.inf))
+
+
+def with_df(totals: Totals, df: Array) -> Totals:
+    """GCV's, for the same residuals and another df."""
+    residual_df = totals.n - df
+    ratio = totals.residual_df * reciprocal(residual_df)
+    return totals._replace(df=df, residual_df=residual_df, loss=totals.loss * ratio * ratio)
+
+
+def totals_by_filter(criterion: str, series: Series) -> Callable[[Array], Totals]:
+    """As a function of log lam, for the search of a cubic by gcv, reml or df. Nothing is stored."""
+    n = series.count
+    y = jnp.zeros(series.y.shape, n.dtype) if criterion == "df" else series.y
+    observations = lanes_last(Observation(series.weights, y, series.gaps, series.softness))
+    per_span = jnp.exp(-series.log_span)
+
+    def totals(log_lam: Array) -> Totals:
+        compliance = series.plan.loops.compound(series.compliance_of_span)(log_lam)
+        kalman = Filter(series.plan.sweeps.scan, observations, per_span, compliance)
+        if criterion == "reml":
+            return Totals(n, None, None, *kalman.likelihood())
+        zero = jnp.zeros_like(n)
+        if criterion == "df":
+            df = kalman.df()
+            return Totals(n, df, n - df, zero, zero)
+        squares, residual_df = kalman.residuals()
+        inflation = n * reciprocal(residual_df)
+        return Totals(n, n - residual_df, residual_df, squares * inflation * inflation, zero)
+
+    return totals
 
 
 def totals_in_one_sweep(criterion: str, series: Series) -> Callable[[Array], Totals]:

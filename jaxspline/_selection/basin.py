@@ -1,0 +1,187 @@
+"""Close in on one minimum by fitting quartics to the five nearest values.
+
+Comparing values locates a minimum only to the square root of their noise. A polynomial through
+values that stand well apart locates it to nearly full precision, which float32 and finite
+differences of the whole fit both need. Golden sections take over wherever the polynomial is in doubt.
+"""
+
+from collections.abc import Sequence
+from functools import reduce
+from operator import mul
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxspline._selection.minimisers import GOLDEN_FRACTION, spacing_for
+from jaxspline._selection.stages import AS_GOOD_AS_THERE, Point, Range, select
+
+POINTS = 5
+_PATIENCE = 8  # steps; after so many, every other one is a golden section, so that the search ends
+_MOST_STEPS_IF_NARROW = 12
+# The error of a quartic's minimum is about 1/120 of the product of its distances from the four
+# farthest points. The search ends when that product is below this many spacings to the fourth.
+_MOST_SPREAD = 40
+# On the way to a bound, the last stop is this far from it. The score is a parabola in lam there, so
+# the bound beats this stop only if the minimum is as good as at the bound.
+_LAST_STOP = AS_GOOD_AS_THERE + 0.7
+
+
+class Basin(NamedTuple):
+    """What is known around one minimum, and what to try next."""
+
+    points: tuple[Point, ...]  # those with no finite value come last
+    best: Point
+    low: Array  # these two bracket the best point, and are infinite until a higher value is found
+    high: Array
+    steps: Array
+    estimate: Point  # of the minimum
+    trial: Array
+    finished: Array
+
+    @classmethod
+    def start(
+        cls, range_: Range, points: Sequence[Point], low: Array, best: Point, high: Array
+    ) -> "Basin":
+        basin = cls(tuple(points), best, low, high, jnp.int32(0), best, best.at, jnp.bool(False))
+        return basin._aimed(range_)
+
+    @classmethod
+    def around(cls, range_: Range, best: Point) -> "Basin":
+        """To refine a minimum that another search has located roughly."""
+        unknown = Point(best.at, jnp.full_like(best.at, jnp.inf))
+        reach = 0.9 * spacing_for(best.at)
+        points = [best] + [unknown] * (POINTS - 1)
+        return cls.start(range_, points, best.at - reach, best, best.at + reach)
+
+    def told(self, range_: Range, value: Array) -> "Basin":
+        """With the objective's value at the trial."""
+        new = Point(self.trial, jnp.where(jnp.isnan(value), jnp.inf, value))
+        # Level ground leads on towards a bound, and a point outside the bracket serves only the fit.
+        is_outward = jnp.isinf(jnp.where(new.at < self.best.at, self.low, self.high))
+        is_inside = (new.at > self.low) & (new.at < self.high)
+        margin = jnp.where(is_outward, range_.noise, 0)
+        improves = is_inside & (new.value <= self.best.value + margin)
+        best = select(improves, new, self.best)
+        beaten = jnp.where(improves, self.best.at, new.at)
+        points = _without_farthest(self.points, self.estimate.at)
+        return self._replace(
+            points=select(new.value < jnp.inf, (new, *points), self.points),
+            best=best,
+            low=jnp.where(is_inside & (beaten < best.at), beaten, self.low),
+            high=jnp.where(is_inside & (beaten > best.at), beaten, self.high),
+            steps=self.steps + 1,
+        )._aimed(range_)
+
+    def _aimed(self, range_: Range) -> "Basin":
+        best, spacing = self.best, spacing_for(self.best.at)
+        low = jnp.maximum(self.low, range_.lower)
+        high = jnp.minimum(self.high, range_.upper)
+        is_narrow = high - low <= 2 * spacing
+
+        # Noise may have closed a narrow bracket just beside the minimum.
+        vertex, is_convex = _quartic_minimum(self.points, best.at)
+        slack = jnp.where(is_narrow, 2 * spacing, 0)
+        is_trusted = is_convex & (vertex.at > low - slack) & (vertex.at < high + slack)
+        estimate = select(is_trusted, vertex, best)
+        distances = [_distance(point, estimate.at) for point in self.points]
+        spread = reduce(mul, _without_least(distances))
+        trial, has_room = _first_free_place(self.points, estimate.at)
+        finished = is_trusted & (spread <= _MOST_SPREAD * spacing**4)
+        finished |= (is_trusted | is_narrow) & ~has_room
+        finished |= is_narrow & (self.steps >= _MOST_STEPS_IF_NARROW)
+
+        is_slow = (self.steps >= _PATIENCE) & (self.steps % 2 == 0)
+        larger_side = jnp.where(best.at - low > high - best.at, low, high) - best.at
+        section = best.at + GOLDEN_FRACTION * larger_side
+        trial = jnp.where((~is_trusted | is_slow) & ~is_narrow, section, trial)
+
+        # An open side comes first, since the objective may go on falling there.
+        is_open_below = jnp.isinf(self.low) & (best.at > range_.lower)
+        is_open_above = jnp.isinf(self.high) & (best.at < range_.upper)
+        bound = jnp.where(is_open_below, range_.lower, range_.upper)
+        is_open = is_open_below | is_open_above
+        trial = jnp.where(is_open, _next_stop(best.at, bound), trial)
+
+        is_on_bound = (best.at <= range_.lower) | (best.at >= range_.upper)
+        has_arrived = range_.is_as_good_as_bound(best.at) & is_narrow
+        has_arrived |= is_on_bound & range_.in_tail(low) & range_.in_tail(high)
+        return self._replace(
+            estimate=select(has_arrived | is_open, best, estimate),
+            trial=trial,
+            finished=has_arrived | (finished & ~is_open),
+        )
+
+
+def _next_stop(here: Array, bound: Array) -> Array:
+    """Halve the way to a bound, and then go to it."""
+    distance = abs(here - bound)
+    left = jnp.where(distance > _LAST_STOP + 1, jnp.maximum(distance / 2, _LAST_STOP), 0)
+    return bound + jnp.copysign(left, here - bound)
+
+
+def _distance(point: Point, place: Array) -> Array:
+    return jnp.where(point.value < jnp.inf, abs(point.at - place), jnp.inf)
+
+
+def _without_farthest(points: Sequence[Point], centre: Array) -> list[Point]:
+    """The others keep their order."""
+    distances = [_distance(point, centre) for point in points]
+    farthest = reduce(jnp.maximum, distances)
+    kept, is_passed = [], jnp.bool(False)
+    for point, following, distance in zip(points, points[1:], distances, strict=False):
+        is_passed |= distance == farthest
+        kept.append(select(is_passed, following, point))
+    return kept
+
+
+def _without_least(numbers: Sequence[Array]) -> list[Array]:
+    least, others = numbers[0], []
+    for number in numbers[1:]:
+        others.append(jnp.maximum(least, number))
+        least = jnp.minimum(least, number)
+    return others
+
+
+def _first_free_place(points: Sequence[Point], centre: Array) -> tuple[Array, Array]:
+    """The nearest of five places around the centre with no point near it, and whether one is free.
+
+    Values that stood closer together would give a quartic that follows their noise.
+    """
+    spacing = spacing_for(centre)
+    found, has_room = centre, jnp.bool(False)
+    for offset in (-2, 2, -1, 1, 0):
+        place = centre + offset * spacing
+        is_free = reduce(jnp.minimum, [abs(point.at - place) for point in points]) > spacing / 2
+        found = jnp.where(is_free, place, found)
+        has_room |= is_free
+    return found, has_room
+
+
+def _quartic_minimum(points: Sequence[Point], start: Array) -> tuple[Point, Array]:
+    """Newton steps from `start` on the polynomial through the points, and whether they settled."""
+    places = [point.at - start for point in points]
+    differences, newton_form = [point.value for point in points], []
+    for order in range(1, POINTS + 1):
+        # A point with no value lowers the degree.
+        newton_form.append(jnp.where(jnp.isfinite(differences[0]), differences[0], 0))
+        differences = [
+            (differences[k + 1] - differences[k]) / (places[k + order] - places[k])
+            for k in range(POINTS - order)
+        ]
+
+    def read(offset: Array) -> tuple[Array, Array, Array]:
+        value, slope, half_curvature = newton_form[-1], 0.0, 0.0
+        for coefficient, place in zip(newton_form[-2::-1], places[-2::-1], strict=True):
+            half_curvature = half_curvature * (offset - place) + slope
+            slope = slope * (offset - place) + value
+            value = value * (offset - place) + coefficient
+        return value, slope, 2 * half_curvature
+
+    offset = jnp.zeros_like(start)
+    for _ in range(3):
+        value, slope, curvature = read(offset)
+        step = -slope / curvature
+        offset += step
+    is_settled = (curvature > 0) & (abs(step) < spacing_for(start))
+    return Point(start + offset, value + slope * step / 2), is_settled

@@ -1,0 +1,146 @@
+"""The global search: try a grid, and refine the one or two dips that may hold the lowest minimum."""
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxspline._backend.ordering import in_any_lane
+from jaxspline._backend.plan import Loops
+from jaxspline._selection.basin import POINTS, Basin
+from jaxspline._selection.stages import Point, Range, Reading, select
+
+GRID_POINTS = 13
+
+
+class Refinement(NamedTuple):
+    """A stage that refines one basin, and then a second if that might go deeper."""
+
+    range: Range
+    basin: Basin
+    waiting: Basin
+    hope: Array  # how low the waiting basin might go; infinite once it has had its turn
+    earlier: Point  # the minimum of the first basin, while the second is refined
+
+    @classmethod
+    def of(cls, range_: Range, basin: Basin, waiting: Basin, hope: Array) -> "Refinement":
+        return cls(range_, basin, waiting, hope, Point(basin.trial, jnp.full_like(hope, jnp.inf)))
+
+    @classmethod
+    def around(cls, range_: Range, best: Point) -> "Refinement":
+        """Of one minimum that another search has located roughly."""
+        basin = Basin.around(range_, best)
+        return cls.of(range_, basin, basin, jnp.full_like(best.at, jnp.inf))
+
+    @property
+    def trial(self) -> Array:
+        return self.basin.trial
+
+    @property
+    def finished(self) -> Array:
+        return self.basin.finished
+
+    @property
+    def best(self) -> Point:
+        latest = self.basin.estimate
+        return select(latest.value <= self.earlier.value, latest, self.earlier)
+
+    def tell(self, reading: Reading) -> "Refinement":
+        basin = self.basin.told(self.range, reading.value)
+        turns = basin.finished & (self.hope < basin.estimate.value)
+        return self._replace(
+            basin=select(turns, self.waiting, basin),
+            hope=jnp.where(turns, jnp.inf, self.hope),
+            earlier=select(turns, basin.estimate, self.earlier),
+        )
+
+
+def survey(read: Callable[[Array], Reading], range_: Range, loops: Loops) -> tuple[Refinement, Array]:
+    """The refinement that the grid calls for, and how many of the grid's values were read."""
+    grid = jnp.linspace(range_.credible, range_.core_upper, GRID_POINTS)
+    if loops.ends_grid_early:
+        values, count = _until_hopeless(read, grid, range_.noise)
+    else:
+        values, count = loops.map_grid(lambda at: read(at).value, grid), jnp.int32(GRID_POINTS)
+    return loops.compound(_promising_dips)(range_, [*grid], [*values]), count
+
+
+class _Progress(NamedTuple):
+    position: Array  # the same for all the series of a tile
+    values: Array
+    lowest: Array
+    count: Array
+    going: Array
+
+
+def _until_hopeless(
+    read: Callable[[Array], Reading], grid: Array, noise: Array
+) -> tuple[Array, Array]:
+    """The values from the least lam up, until no larger lam can beat them. The rest are infinite."""
+
+    def step(now: _Progress) -> _Progress:
+        reading = read(grid[now.position])
+        value = jnp.where(now.going, reading.value, jnp.inf)
+        lowest = jnp.fmin(now.lowest, value)
+        going = now.going
+        if reading.floor is not None:
+            going &= ~(reading.floor > lowest + noise)
+        values = lax.dynamic_update_index_in_dim(now.values, value, now.position, 0)
+        count = now.count + now.going.astype(jnp.int32)
+        return _Progress(now.position + 1, values, lowest, count, going)
+
+    def is_unfinished(now: _Progress) -> Array:
+        return (now.position < GRID_POINTS) & in_any_lane(now.going)
+
+    unknown = jnp.full_like(grid, jnp.inf)
+    start = _Progress(jnp.int32(0), unknown, unknown[0], jnp.int32(0), jnp.bool(True))
+    end = lax.while_loop(is_unfinished, step, start)
+    return end.values, end.count
+
+
+def _promising_dips(range_: Range, grid: list[Array], values: list[Array]) -> Refinement:
+    """Of the lowest value on the grid, and of the other dip that might go deepest."""
+    unknown = jnp.full_like(range_.start, jnp.inf)
+    values = [select(value < unknown, value, unknown) for value in values]
+    points = [*map(Point, grid, values)]
+
+    # Among values that cannot be told apart, prefer the smoothest fit.
+    as_good = reduce(jnp.minimum, values) + range_.noise
+    best = jnp.int32(0)
+    for k, value in enumerate(values):
+        best = jnp.where(value <= as_good, jnp.int32(k), best)
+
+    # A parabola is a rough guide, so allow a dip twice the depth that it shows. The two ends have
+    # no parabola: give the lower one its doubt, and extend the upper one's fall.
+    triples = list(zip([unknown, *values], values, [*values[1:], unknown], strict=False))
+    hopes = [middle - _depth(left, middle, right) for left, middle, right in triples[1:-1]]
+    hopes = [values[0] - range_.doubt, *hopes, values[-1] + 2 * (values[-1] - values[-2])]
+    second, hope = best, unknown
+    for k, (left, middle, right) in enumerate(triples):
+        is_dip = (middle < left - range_.noise) & (middle <= right)
+        is_deeper = is_dip & (best != k) & (hopes[k] < hope)
+        second = jnp.where(is_deeper, jnp.int32(k), second)
+        hope = jnp.where(is_deeper, hopes[k], hope)
+    return Refinement.of(range_, _basin(range_, points, best), _basin(range_, points, second), hope)
+
+
+def _depth(left: Array, middle: Array, right: Array) -> Array:
+    """Twice that of the parabola through three evenly spaced values, below the middle one."""
+    bend = left + right - 2 * middle
+    is_convex = (bend > 0) & (bend < jnp.inf)
+    return jnp.where(is_convex, right - left, 0) ** 2 / jnp.where(is_convex, 4 * bend, 1)
+
+
+def _basin(range_: Range, points: Sequence[Point], index: Array) -> Basin:
+    """Around one point of the grid. At either end of the grid, its outer side is open."""
+    edges = [jnp.full_like(range_.start, -jnp.inf), *(point.at for point in points)]
+    edges.append(-edges[0])
+    found = None
+    for k, point in enumerate(points):
+        first = min(max(k - POINTS // 2, 0), len(points) - POINTS)
+        own = points[first : first + POINTS], edges[k], point, edges[k + 2]
+        found = own if found is None else select(index == k, own, found)
+    assert found is not None
+    return Basin.start(range_, *found)

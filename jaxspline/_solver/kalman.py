@@ -1,0 +1,160 @@
+"""A Kalman filter for the cubic spline, which gives the sums that a search for lam needs.
+
+The spline is the posterior mean of an integrated Brownian motion that is observed with noise (Wecker
+and Ansley, 1983). Filtering that model takes half the arithmetic of the factor's rotations. It
+gives no curve, so the fit itself never comes from here.
+
+The covariance of the value and the slope is kept in Bierman's (1977) factored form. Every update of
+it adds or multiplies positive numbers, so it loses no digits at a tie or after a long gap.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxspline._solver.arithmetic import RunningSum, invert
+from jaxspline._solver.links import Scan
+
+_State = TypeVar("_State")
+
+
+class Forecast(NamedTuple):
+    """What the observations so far say about the value f and the slope g at one site.
+
+    f has the given mean and variance. Given f, g has the mean `intercept + regression * f`, and the
+    variance `slope_variance`. An observation of f changes none of those last three numbers.
+    """
+
+    mean: Array
+    variance: Array
+    intercept: Array
+    regression: Array
+    slope_variance: Array
+
+    def observe(self, weight: Array, y: Array, noise: Array | float) -> tuple["Forecast", Array]:
+        """Take in y, whose variance is noise / weight. Also returns its squared innovation."""
+        inverse = invert(noise + weight * self.variance)
+        kept = noise * inverse
+        error = y - self.mean
+        seen = self._replace(mean=y - kept * error, variance=kept * self.variance)
+        return seen, weight * inverse * error * error
+
+    def advance(self, gap: Array, compliance: Array) -> "Forecast":
+        """Cross an interval in which 1 / lam is `compliance`."""
+        # Bending adds these three to the variance of g, to the covariance, and to the variance of f.
+        bend_in_slope = compliance * gap
+        bend_in_both = bend_in_slope * (gap / 2)
+        bend_in_value = bend_in_both * (gap * (2 / 3))
+
+        # Along the tangent, the next f is (1 + lever) f, plus the gap times the rest of the slope.
+        lever = gap * self.regression
+        carried = self.variance * (1 + lever)
+        from_slope = gap * self.slope_variance
+        variance = carried * (1 + lever) + gap * from_slope + bend_in_value
+        inverse = invert(variance)
+        new_covariance = from_slope + bend_in_both
+
+        # The variance of g given f is the determinant of the covariance over the variance of f.
+        crossed = carried + (self.variance * lever * lever + gap * from_slope) / 3
+        slope_variance = self.slope_variance * (self.variance * inverse)
+        slope_variance += bend_in_slope * ((crossed + bend_in_value / 4) * inverse)
+
+        # This is g less the new regression times the new f, with the large terms cancelled by hand.
+        intercept = self.intercept * ((carried - bend_in_value / 2) * inverse)
+        intercept -= self.mean * ((new_covariance + self.regression * (bend_in_value / 2)) * inverse)
+        return Forecast(
+            mean=self.mean + gap * (self.intercept + self.regression * self.mean),
+            variance=variance,
+            intercept=intercept,
+            regression=(carried * self.regression + new_covariance) * inverse,
+            slope_variance=slope_variance,
+        )
+
+
+class Observation(NamedTuple):
+    """A site and the interval to its right: one of them, or all of them as arrays."""
+
+    weight: Array
+    y: Array  # 0 at a missing point
+    gap: Array
+    softness: Array | None  # 1 / roughness
+
+
+class Filter(NamedTuple):
+    """One series at one lam. Lengths are in units of the span of its observed sites."""
+
+    scan: Scan
+    observations: Observation
+    per_span: Array  # multiplies the gaps
+    compliance: Array  # 1 / lam
+
+    def likelihood(self) -> list[Array]:
+        """The penalised loss, and the log determinant of REML up to a constant."""
+
+        def step(forecast: Forecast, site: Observation) -> tuple[Forecast, list[Array]]:
+            moved, cost = self._step(forecast, site, 1.0)
+            return moved, [cost, jnp.log(1 + site.weight * forecast.variance)]
+
+        # The first two observations each add about log(vague). Starting below 0 keeps the sum small.
+        start = self._start()
+        return self._add_up(step, start, [start.mean, -2 * jnp.log(start.variance)])
+
+    def residuals(self) -> list[Array]:
+        """sum(w r^2) and n - df. Both keep their relative accuracy down to interpolation."""
+
+        def terms(site: Observation, forecast: Forecast, change: Forecast, cost: Array) -> list:
+            free = (1 + site.weight * change.variance) * invert(1 + site.weight * forecast.variance)
+            return [-cost, jnp.where(site.weight > 0, free, 0)]
+
+        return self._add_up_changes(terms, 2)
+
+    def df(self) -> Array:
+        """Summed by itself, so that it is accurate where it is small beside n."""
+
+        def terms(site: Observation, forecast: Forecast, change: Forecast, _: Array) -> list:
+            inverse = invert(1 + site.weight * forecast.variance)
+            return [site.weight * (forecast.variance - change.variance) * inverse]
+
+        return self._add_up_changes(terms, 1)[0]
+
+    def _add_up_changes(self, terms: Callable[..., list[Array]], count: int) -> list[Array]:
+        def step(state: tuple[Forecast, Forecast], site: Observation) -> tuple:
+            forecast, change = state
+            one = jnp.ones_like(site.weight)
+            (moved, _), (moved_change, cost_change) = jax.jvp(
+                lambda forecast, noise: self._step(forecast, site, noise),
+                (forecast, one),
+                (change, one),
+            )
+            return (moved, moved_change), terms(site, forecast, change, cost_change)
+
+        start = self._start()
+        return self._add_up(step, (start, jax.tree.map(jnp.zeros_like, start)), [start.mean] * count)
+
+    def _vague(self) -> float:
+        """A variance that stands in for infinity, and leaves some room below overflow."""
+        return 2.0 ** int(0.9 * jnp.finfo(self.compliance.dtype).maxexp)
+
+    def _start(self) -> Forecast:
+        zero = jnp.zeros_like(self.compliance)
+        return Forecast(zero, zero + self._vague(), zero, zero, zero + self._vague() / 4)
+
+    def _step(self, forecast: Forecast, site: Observation, noise: Array | float) -> tuple:
+        seen, cost = forecast.observe(site.weight, site.y, noise)
+        # The filter waits for the first observation, however far away that is.
+        gap = jnp.where(seen.variance < self._vague(), site.gap * self.per_span, 0)
+        gap = jax.lax.stop_gradient(gap)
+        compliance = self.compliance if site.softness is None else self.compliance * site.softness
+        return seen.advance(gap, compliance), cost
+
+    def _add_up(self, step: Callable, start: _State, first_terms: list[Array]) -> list[Array]:
+        def add(carry: tuple[_State, list[RunningSum]], site: Observation) -> tuple:
+            state, terms = step(carry[0], site)
+            return (state, [old.add(new) for old, new in zip(carry[1], terms, strict=True)]), None
+
+        sums = [RunningSum(term, jnp.zeros_like(term)) for term in first_terms]
+        (_, sums), _ = self.scan(add, (start, sums), self.observations)
+        return [running.total for running in sums]
