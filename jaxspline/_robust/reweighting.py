@@ -17,8 +17,8 @@ from jaxspline._robust.estimator import Estimator, Findings, State, only_if
 from jaxspline._robust.losses import Bisquare, Expectile, Huber, Loss, estimates_scale
 from jaxspline._robust.suspects import Screening
 from jaxspline._selection.choose import checked_target
-from jaxspline._selection.repeats import like_leaders
 from jaxspline._selection.grid import GRID_POINTS
+from jaxspline._selection.repeats import like_leaders
 from jaxspline._series.checks import search_status
 from jaxspline._series.sites import is_scale
 from jaxspline._status import Status

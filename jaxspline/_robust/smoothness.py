@@ -13,9 +13,9 @@ from jax import Array, lax
 from jaxspline._model import Design
 from jaxspline._numerics.logs import floored_log
 from jaxspline._numerics.tangents import by_its_gradients
+from jaxspline._selection.grid import GRID_POINTS
 from jaxspline._selection.objectives import objective_of
 from jaxspline._selection.repeats import evidence
-from jaxspline._selection.grid import GRID_POINTS
 from jaxspline._selection.space import search_space
 from jaxspline._series.series import Series
 

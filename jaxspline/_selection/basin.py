@@ -2,7 +2,7 @@
 
 Comparing values locates a minimum only to the square root of their noise. A polynomial through
 values that stand well apart locates it to nearly full precision, which float32 and finite
-differences of the whole fit both need. Golden sections take over wherever the polynomial is in doubt.
+differences of the whole fit both need. Golden sections take over where the polynomial is in doubt.
 """
 
 from collections.abc import Sequence
@@ -21,7 +21,7 @@ _PATIENCE = 8  # steps; after so many, every other one is a golden section, so t
 _MOST_STEPS_IF_NARROW = 12
 # The error of a quartic's minimum is about 1/120 of the product of its distances from the four
 # farthest points. The search ends when that product is below this many spacings to the fourth.
-_MOST_SPREAD = 40
+_MOST_SPREAD = 12
 # On the way to a bound, the last stop is this far from it. The score is a parabola in lam there, so
 # the bound beats this stop only if the minimum is as good as at the bound.
 _LAST_STOP = AS_GOOD_AS_THERE + 0.7
@@ -57,7 +57,7 @@ class Basin(NamedTuple):
     def told(self, range_: Range, value: Array) -> "Basin":
         """With the objective's value at the trial."""
         new = Point(self.trial, jnp.where(jnp.isnan(value), jnp.inf, value))
-        # Level ground leads on towards a bound, and a point outside the bracket serves only the fit.
+        # Level ground leads on towards a bound. A point outside the bracket serves only the fit.
         is_outward = jnp.isinf(jnp.where(new.at < self.best.at, self.low, self.high))
         is_inside = (new.at > self.low) & (new.at < self.high)
         margin = jnp.where(is_outward, range_.noise, 0)
@@ -99,9 +99,11 @@ class Basin(NamedTuple):
         # An open side comes first, since the objective may go on falling there.
         is_open_below = jnp.isinf(self.low) & (best.at > range_.lower)
         is_open_above = jnp.isinf(self.high) & (best.at < range_.upper)
-        bound = jnp.where(is_open_below, range_.lower, range_.upper)
+        stop = jnp.where(
+            is_open_below, _stop_below(range_, best.at), _halfway(best.at, range_.upper)
+        )
         is_open = is_open_below | is_open_above
-        trial = jnp.where(is_open, _next_stop(best.at, bound), trial)
+        trial = jnp.where(is_open, stop, trial)
 
         is_on_bound = (best.at <= range_.lower) | (best.at >= range_.upper)
         has_arrived = range_.is_as_good_as_bound(best.at) & is_narrow
@@ -113,7 +115,13 @@ class Basin(NamedTuple):
         )
 
 
-def _next_stop(here: Array, bound: Array) -> Array:
+def _stop_below(range_: Range, here: Array) -> Array:
+    """Near ties put the lower bound far away, and may put a minimum anywhere on the way to it."""
+    longest = jnp.maximum(range_.core_lower - here, 2 * range_.stride)
+    return jnp.maximum(_halfway(here, range_.lower), here - longest)
+
+
+def _halfway(here: Array, bound: Array) -> Array:
     """Halve the way to a bound, and then go to it."""
     distance = abs(here - bound)
     left = jnp.where(distance > _LAST_STOP + 1, jnp.maximum(distance / 2, _LAST_STOP), 0)
@@ -171,7 +179,8 @@ def _quartic_minimum(points: Sequence[Point], start: Array) -> tuple[Point, Arra
         ]
 
     def read(offset: Array) -> tuple[Array, Array, Array]:
-        value, slope, half_curvature = newton_form[-1], 0.0, 0.0
+        value = newton_form[-1]
+        slope = half_curvature = jnp.zeros_like(value)
         for coefficient, place in zip(newton_form[-2::-1], places[-2::-1], strict=True):
             half_curvature = half_curvature * (offset - place) + slope
             slope = slope * (offset - place) + value

@@ -1,4 +1,4 @@
-"""The global search: try a grid, and refine the one or two dips that may hold the lowest minimum."""
+"""The global search: try a grid, and refine one or two dips that may hold the lowest minimum."""
 
 from collections.abc import Callable, Sequence
 from functools import reduce
@@ -57,7 +57,9 @@ class Refinement(NamedTuple):
         )
 
 
-def survey(read: Callable[[Array], Reading], range_: Range, loops: Loops) -> tuple[Refinement, Array]:
+def survey(
+    read: Callable[[Array], Reading], range_: Range, loops: Loops
+) -> tuple[Refinement, Array]:
     """The refinement that the grid calls for, and how many of the grid's values were read."""
     grid = jnp.linspace(range_.credible, range_.core_upper, GRID_POINTS)
     if loops.ends_grid_early:
@@ -71,14 +73,14 @@ class _Progress(NamedTuple):
     position: Array  # the same for all the series of a tile
     values: Array
     lowest: Array
-    count: Array
+    evaluations: Array
     going: Array
 
 
 def _until_hopeless(
     read: Callable[[Array], Reading], grid: Array, noise: Array
 ) -> tuple[Array, Array]:
-    """The values from the least lam up, until no larger lam can beat them. The rest are infinite."""
+    """The values from the least lam up, until no larger lam can beat them. The rest are inf."""
 
     def step(now: _Progress) -> _Progress:
         reading = read(grid[now.position])
@@ -88,8 +90,8 @@ def _until_hopeless(
         if reading.floor is not None:
             going &= ~(reading.floor > lowest + noise)
         values = lax.dynamic_update_index_in_dim(now.values, value, now.position, 0)
-        count = now.count + now.going.astype(jnp.int32)
-        return _Progress(now.position + 1, values, lowest, count, going)
+        evaluations = now.evaluations + now.going.astype(jnp.int32)
+        return _Progress(now.position + 1, values, lowest, evaluations, going)
 
     def is_unfinished(now: _Progress) -> Array:
         return (now.position < GRID_POINTS) & in_any_lane(now.going)
@@ -97,7 +99,7 @@ def _until_hopeless(
     unknown = jnp.full_like(grid, jnp.inf)
     start = _Progress(jnp.int32(0), unknown, unknown[0], jnp.int32(0), jnp.bool(True))
     end = lax.while_loop(is_unfinished, step, start)
-    return end.values, end.count
+    return end.values, end.evaluations
 
 
 def _promising_dips(range_: Range, grid: list[Array], values: list[Array]) -> Refinement:

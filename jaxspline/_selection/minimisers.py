@@ -14,7 +14,7 @@ GOLDEN_FRACTION = (3 - math.sqrt(5)) / 2
 
 
 def spacing_for(like: Array) -> float:
-    """How far apart in log lam to take values, so that their rounding hardly moves a fitted curve."""
+    """How far apart in log lam to take values, so that rounding hardly moves a fitted curve."""
     return float(jnp.finfo(like.dtype).eps) ** (1 / 9)
 
 

@@ -14,6 +14,7 @@ from jaxspline._selection.descent import with_slope
 from jaxspline._selection.space import SearchSpace, search_space
 from jaxspline._selection.stages import Reading
 from jaxspline._series import scores
+from jaxspline._series.quick_scores import quick_totals
 from jaxspline._series.scores import Totals
 from jaxspline._series.series import Series
 
@@ -38,12 +39,7 @@ class Objective(NamedTuple):
         """n log(score): free of units, and curved like a log-likelihood whatever n is."""
         space = self.space
         count, freedom = jnp.maximum(space.n, 1), space.n - space.least_df
-        least_loss = None
-        if self.criterion == "gcv":
-            stiffest = scores.with_df(totals, space.least_df)
-            least_loss = scores.with_gamma(stiffest, self.target).loss
-            totals = scores.with_gamma(totals, self.target)
-        log_score = floored_log(totals.loss / count) + totals.log_det / jnp.maximum(freedom, 1)
+        log_score = self._log_loss(totals) + totals.log_det / jnp.maximum(freedom, 1)
         # Among fits that differ only by rounding, prefer the smoothest.
         lower, upper = space.range.lower, space.range.upper
         tilt = (upper - log_lam) / jnp.maximum(upper - lower, 1)
@@ -51,18 +47,26 @@ class Objective(NamedTuple):
         if self.criterion != "mse":  # the others say nothing of lam when one residual is free
             is_flat |= freedom <= 1
             log_score = jnp.maximum(log_score, floored_log(space.rounding / count) + tilt)
-        reading = Reading(count * jnp.where(is_flat, tilt, log_score), None, totals.interpolates)
-        if least_loss is None:
-            return reading
-        # A larger lam leaves larger residuals, and its df cannot fall below the polynomial's.
-        floor = count * floored_log(least_loss / count)
-        return reading._replace(floor=jnp.where(is_flat, -jnp.inf, floor))
+        floor = None
+        if self.criterion == "gcv":
+            # A larger lam leaves larger residuals, and its df cannot fall below the polynomial's.
+            least = self._log_loss(scores.with_df(totals, space.least_df))
+            floor = jnp.where(is_flat, -jnp.inf, count * least)
+        value = count * jnp.where(is_flat, tilt, log_score)
+        return Reading(value, at_lower_limit=totals.interpolates, floor=floor)
+
+    def _log_loss(self, totals: Totals) -> Array:
+        """Of the mean over the points."""
+        if self.criterion == "gcv":
+            totals = scores.with_gamma(totals, self.target)
+        return floored_log(totals.loss / jnp.maximum(self.space.n, 1))
 
     def condition(self, log_lam: Array) -> Array:
         """0 at the answer, and rising through it."""
         if self.criterion != "df":
             return with_slope(self.value)(log_lam).slope
-        return self._log_odds(self.target) - self._log_odds((self.quick_totals or self.totals)(log_lam).df)
+        totals = self.quick_totals or self.totals
+        return self._log_odds(self.target) - self._log_odds(totals(log_lam).df)
 
     def _log_odds(self, df: Any) -> Array:
         """Nearly linear in log lam from one end of the range to the other."""
@@ -110,16 +114,11 @@ def totals_at(criterion: str, series: Series, target: Array | None, log_lam: Arr
 def objective_of(
     criterion: str, series: Series, target: Array | None, space: SearchSpace | None = None
 ) -> Objective:
-    quick_totals = None
-    if series.plan.scores_by_filter and criterion in ("gcv", "reml", "df"):
-        quick_totals = scores.totals_by_filter(criterion, series)
-    elif series.plan.scores_in_one_sweep and criterion in ("gcv", "reml"):
-        quick_totals = scores.totals_in_one_sweep(criterion, series)
     return Objective(
         criterion,
         space or search_space(series),
         partial(totals_at, criterion, series, target),
         target,
-        quick_totals,
+        quick_totals(criterion, series),
         series.plan.loops,
     )

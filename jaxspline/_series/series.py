@@ -251,7 +251,7 @@ class Series:
         return self.log_lam_representable() <= self.log_lam_of_last_detail() + margin
 
     def compliance_of_span(self, log_lam: Array) -> Array:
-        """1 / lam, for the scaled weights and with the span as the unit of x. It cannot overflow."""
+        """1 / lam, for the scaled weights, with the span as the unit of x. It cannot overflow."""
         log_lam = jnp.maximum(log_lam, self.log_lam_of_last_detail() + math.log(self.eps / 8))
         log_unit = self.log_heaviest - self.log_softest + (2 * self.order - 1) * self.log_span
         return jnp.exp(jnp.minimum(log_unit - log_lam, 0.8 * math.log(jnp.finfo(self.x.dtype).max)))

@@ -1,8 +1,8 @@
 """A Kalman filter for the cubic spline, which gives the sums that a search for lam needs.
 
-The spline is the posterior mean of an integrated Brownian motion that is observed with noise (Wecker
-and Ansley, 1983). Filtering that model takes half the arithmetic of the factor's rotations. It
-gives no curve, so the fit itself never comes from here.
+The spline is the posterior mean of an integrated Brownian motion that is observed with noise
+(Wecker and Ansley, 1983). Filtering that model takes half the arithmetic of the factor's rotations.
+It gives no curve, so the fit itself never comes from here.
 
 The covariance of the value and the slope is kept in Bierman's (1977) factored form. Every update of
 it adds or multiplies positive numbers, so it loses no digits at a tie or after a long gap.
@@ -19,6 +19,8 @@ from jaxspline._solver.arithmetic import RunningSum, invert
 from jaxspline._solver.links import Scan
 
 _State = TypeVar("_State")
+_Terms = list[Array]
+_Sums = list[RunningSum]
 
 
 class Forecast(NamedTuple):
@@ -44,7 +46,7 @@ class Forecast(NamedTuple):
 
     def advance(self, gap: Array, compliance: Array) -> "Forecast":
         """Cross an interval in which 1 / lam is `compliance`."""
-        # Bending adds these three to the variance of g, to the covariance, and to the variance of f.
+        # Bending adds these three to the variance of g, the covariance, and the variance of f.
         bend_in_slope = compliance * gap
         bend_in_both = bend_in_slope * (gap / 2)
         bend_in_value = bend_in_both * (gap * (2 / 3))
@@ -64,7 +66,8 @@ class Forecast(NamedTuple):
 
         # This is g less the new regression times the new f, with the large terms cancelled by hand.
         intercept = self.intercept * ((carried - bend_in_value / 2) * inverse)
-        intercept -= self.mean * ((new_covariance + self.regression * (bend_in_value / 2)) * inverse)
+        pull = new_covariance + self.regression * (bend_in_value / 2)
+        intercept -= self.mean * (pull * inverse)
         return Forecast(
             mean=self.mean + gap * (self.intercept + self.regression * self.mean),
             variance=variance,
@@ -72,6 +75,10 @@ class Forecast(NamedTuple):
             regression=(carried * self.regression + new_covariance) * inverse,
             slope_variance=slope_variance,
         )
+
+
+_Moved = tuple[Forecast, Array]  # the next forecast, and the cost of the site that was passed
+_Pair = tuple[Forecast, Forecast]  # a forecast and its derivative
 
 
 class Observation(NamedTuple):
@@ -98,14 +105,14 @@ class Filter(NamedTuple):
             moved, cost = self._step(forecast, site, 1.0)
             return moved, [cost, jnp.log(1 + site.weight * forecast.variance)]
 
-        # The first two observations each add about log(vague). Starting below 0 keeps the sum small.
+        # The first two observations each add about log(vague). A start below 0 keeps the sum small.
         start = self._start()
         return self._add_up(step, start, [start.mean, -2 * jnp.log(start.variance)])
 
     def residuals(self) -> list[Array]:
         """sum(w r^2) and n - df. Both keep their relative accuracy down to interpolation."""
 
-        def terms(site: Observation, forecast: Forecast, change: Forecast, cost: Array) -> list:
+        def terms(site: Observation, forecast: Forecast, change: Forecast, cost: Array) -> _Terms:
             free = (1 + site.weight * change.variance) * invert(1 + site.weight * forecast.variance)
             return [-cost, jnp.where(site.weight > 0, free, 0)]
 
@@ -114,14 +121,22 @@ class Filter(NamedTuple):
     def df(self) -> Array:
         """Summed by itself, so that it is accurate where it is small beside n."""
 
-        def terms(site: Observation, forecast: Forecast, change: Forecast, _: Array) -> list:
+        def terms(site: Observation, forecast: Forecast, change: Forecast, _: Array) -> _Terms:
             inverse = invert(1 + site.weight * forecast.variance)
             return [site.weight * (forecast.variance - change.variance) * inverse]
 
         return self._add_up_changes(terms, 1)[0]
 
-    def _add_up_changes(self, terms: Callable[..., list[Array]], count: int) -> list[Array]:
-        def step(state: tuple[Forecast, Forecast], site: Observation) -> tuple:
+    def _add_up_changes(
+        self, terms: Callable[[Observation, Forecast, Forecast, Array], _Terms], count: int
+    ) -> _Terms:
+        """Sum terms of each site, its forecast, and the derivatives of that and of its cost.
+
+        The derivatives are in the logarithm of the noise. That of the penalised loss is
+        -sum(w r^2), and that of the log determinant is n - df.
+        """
+
+        def step(state: _Pair, site: Observation) -> tuple[_Pair, _Terms]:
             forecast, change = state
             one = jnp.ones_like(site.weight)
             (moved, _), (moved_change, cost_change) = jax.jvp(
@@ -132,7 +147,9 @@ class Filter(NamedTuple):
             return (moved, moved_change), terms(site, forecast, change, cost_change)
 
         start = self._start()
-        return self._add_up(step, (start, jax.tree.map(jnp.zeros_like, start)), [start.mean] * count)
+        return self._add_up(
+            step, (start, jax.tree.map(jnp.zeros_like, start)), [start.mean] * count
+        )
 
     def _vague(self) -> float:
         """A variance that stands in for infinity, and leaves some room below overflow."""
@@ -142,18 +159,25 @@ class Filter(NamedTuple):
         zero = jnp.zeros_like(self.compliance)
         return Forecast(zero, zero + self._vague(), zero, zero, zero + self._vague() / 4)
 
-    def _step(self, forecast: Forecast, site: Observation, noise: Array | float) -> tuple:
+    def _step(self, forecast: Forecast, site: Observation, noise: Array | float) -> _Moved:
         seen, cost = forecast.observe(site.weight, site.y, noise)
         # The filter waits for the first observation, however far away that is.
         gap = jnp.where(seen.variance < self._vague(), site.gap * self.per_span, 0)
-        gap = jax.lax.stop_gradient(gap)
         compliance = self.compliance if site.softness is None else self.compliance * site.softness
         return seen.advance(gap, compliance), cost
 
-    def _add_up(self, step: Callable, start: _State, first_terms: list[Array]) -> list[Array]:
-        def add(carry: tuple[_State, list[RunningSum]], site: Observation) -> tuple:
-            state, terms = step(carry[0], site)
-            return (state, [old.add(new) for old, new in zip(carry[1], terms, strict=True)]), None
+    def _add_up(
+        self,
+        step: Callable[[_State, Observation], tuple[_State, _Terms]],
+        start: _State,
+        first_terms: _Terms,
+    ) -> _Terms:
+        def add(
+            carry: tuple[_State, _Sums], site: Observation
+        ) -> tuple[tuple[_State, _Sums], None]:
+            state, sums = carry
+            state, terms = step(state, site)
+            return (state, [old.add(new) for old, new in zip(sums, terms, strict=True)]), None
 
         sums = [RunningSum(term, jnp.zeros_like(term)) for term in first_terms]
         (_, sums), _ = self.scan(add, (start, sums), self.observations)

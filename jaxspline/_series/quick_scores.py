@@ -1,0 +1,141 @@
+"""A criterion's totals from one sweep that stores nothing, for searches without derivatives."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxspline._backend.lanes import lanes_last
+from jaxspline._backend.reductions import LEAST, SUM, Terms
+from jaxspline._series.scores import Totals
+from jaxspline._series.series import Series
+from jaxspline._solver.arithmetic import reciprocal
+from jaxspline._solver.factor import Leftover
+from jaxspline._solver.kalman import Filter, Observation
+from jaxspline._solver.system import Site
+
+
+def quick_totals(criterion: str, series: Series) -> Callable[[Array], Totals] | None:
+    """As a function of log lam, or None if this criterion needs both sweeps here."""
+    if series.plan.scores_by_filter and criterion in ("gcv", "reml", "df"):
+        return _by_filter(criterion, series)
+    if series.plan.scores_in_one_sweep and criterion in ("gcv", "reml"):
+        return _by_rotations(criterion, series)
+    return None
+
+
+def _by_filter(criterion: str, series: Series) -> Callable[[Array], Totals]:
+    n = series.count
+    y = jnp.zeros(series.y.shape, n.dtype) if criterion == "df" else _detrended(series)
+    observations = lanes_last(Observation(series.weights, y, series.gaps, series.softness))
+    per_span = jnp.exp(-series.log_span)
+
+    def totals(log_lam: Array) -> Totals:
+        compliance = series.plan.loops.compound(series.compliance_of_span)(log_lam)
+        kalman = Filter(series.plan.sweeps.scan, observations, per_span, compliance)
+        if criterion == "reml":
+            return Totals(n, None, None, *kalman.likelihood())
+        zero = jnp.zeros_like(n)
+        if criterion == "df":
+            df = kalman.df()
+            return Totals(n, df, n - df, zero, zero)
+        squares, residual_df = kalman.residuals()
+        inflation = n * reciprocal(residual_df)
+        return Totals(n, n - residual_df, residual_df, squares * inflation * inflation, zero)
+
+    return totals
+
+
+def _detrended(series: Series) -> Array:
+    """y less a line that fits it roughly, which changes no score of a cubic.
+
+    The filter's rounding grows with the size of its values, and would hide that a line fits them.
+    """
+    offsets = series.x - series.start
+    if series.sites.remainder is not None:
+        offsets += series.sites.remainder
+    places = jnp.where(series.observed, offsets * jnp.exp(-series.log_span), 0)
+
+    def terms(place: Array, weight: Array, y: Array) -> Terms:
+        moment = weight * place
+        return {"sum": (SUM, moment), "squares": (SUM, moment * place), "cross": (SUM, moment * y)}
+
+    sums = series.plan.reductions.summarise(terms, places, series.weights, series.y)
+    centre = sums["sum"] / series.total_weight
+    # Taking off slightly too little keeps the spread positive, whatever rounding does to the sums.
+    spread = sums["squares"] - (1 - math.sqrt(series.eps)) * centre * sums["sum"]
+    slope = sums["cross"] * reciprocal(spread)
+    return jnp.where(series.observed, series.y - slope * (places - centre), 0)
+
+
+def _by_rotations(criterion: str, series: Series) -> Callable[[Array], Totals]:
+    """For a linear spline, or a series in chunks, which the filter cannot take.
+
+    Each innovation has a weight v and a force g. With all the weights scaled by s,
+
+        sum(w r^2) = d/dlog(s) sum(g^2 / v)        n - df = sum(dlog(v) / dlog(s))
+    """
+    accumulate, n = series.plan.sweeps.accumulate, series.count
+    weights, force, ties, scatter = _with_first_site_pooled(series)
+
+    def likelihood(site: Site, innovation: Leftover) -> list[Array]:
+        ratio = site.weight * reciprocal(innovation.weight)
+        return [innovation.cost, jnp.log(jnp.where(ratio > 0, ratio, 1))]
+
+    def reml(log_lam: Array) -> Totals:
+        system = replace(series.system(log_lam), weights=weights)
+        loss, log_det = accumulate(system, force, likelihood)
+        return Totals(n, None, None, loss + scatter, log_det)
+
+    def terms(_: Site, innovation: Leftover) -> list[Array]:
+        weight = innovation.weight
+        return [innovation.cost, weight * lax.stop_gradient(reciprocal(weight))]
+
+    def gcv(log_lam: Array) -> Totals:
+        system = series.system(log_lam)
+        (penalised, _), (squares, residual_df) = jax.jvp(
+            lambda w, force: accumulate(replace(system, weights=w), force, terms),
+            (weights, force),
+            (weights, force),
+        )
+        penalised, squares = penalised + scatter, jnp.maximum(squares, 0) + scatter
+        # Next to interpolation both derivatives drown in rounding, so take them at their worst.
+        residual_df = jnp.maximum(residual_df + ties - series.eps * n, series.eps)
+        loss = (squares + 4 * series.eps * penalised) * (n / residual_df) ** 2
+        # A strong signal makes the squares small too, but leaves the residuals many df.
+        free_share = jnp.maximum(residual_df / n, 10 * math.sqrt(series.eps))
+        interpolates = free_share * squares < 100 * series.eps * penalised
+        return Totals(n, n - residual_df, residual_df, loss, jnp.zeros_like(n), interpolates)
+
+    return reml if criterion == "reml" else gcv
+
+
+def _with_first_site_pooled(series: Series) -> tuple[Array, Array, Array, Array]:
+    """The weights, the forces, and the df and the squares that pooling takes out.
+
+    Rounding can take a tie there for a second site, whose slope the next innovation would rest on.
+    """
+    summarise, reach = series.plan.reductions.summarise, series.eps * jnp.exp(series.log_span)
+    is_first = series.observed & (series.x - series.start <= reach)
+    positions = jnp.arange(len(is_first), dtype=jnp.int32)
+
+    def terms(position: Array, weight: Array, y: Array) -> Terms:
+        return {
+            "position": (LEAST, jnp.where(weight > 0, position, len(positions)).astype(y.dtype)),
+            "count": (SUM, (weight > 0).astype(y.dtype)),
+            "weight": (SUM, weight),
+            "force": (SUM, weight * y),
+        }
+
+    weights = jnp.where(is_first, series.weights, 0)
+    sums = summarise(terms, positions, weights, series.y)
+    mean, is_kept = (
+        sums["force"] * reciprocal(sums["weight"]),
+        positions == sums["position"].astype(jnp.int32),
+    )
+    scatter = summarise(lambda w, y: {"sum": (SUM, w * (y - mean) ** 2)}, weights, series.y)["sum"]
+    weights = jnp.where(is_kept, sums["weight"], series.weights - weights)
+    return weights, weights * jnp.where(is_kept, mean, series.y), sums["count"] - 1, scatter
