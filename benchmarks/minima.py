@@ -1,6 +1,7 @@
 """How often the global search misses the lowest minimum that a fine grid of lams finds."""
 
 import warnings
+from unittest import mock
 
 import jax
 import numpy as np
@@ -73,6 +74,8 @@ def count_misses(criterion, x, y):
     return counts
 
 
+# Merging the rows that were recorded twice changes the score on purpose, so it is switched off.
+@mock.patch("jaxspline._host.run.are_apart", lambda *_: True)
 def main(seed=0):
     warnings.simplefilter("ignore", RuntimeWarning)  # a few of the shortest series have no fit
     heading("criterion", "points", "series", "with several minima", "misses", "float32: misses")

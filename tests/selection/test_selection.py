@@ -178,6 +178,25 @@ def test_global_is_no_worse_than_a_fine_grid():
     assert (js.gcv(x, y) <= scores.min(axis=0) * (1 + 1e-6)).all()
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("criterion", ["gcv", "reml"])
+def test_long_lines_in_float32_give_the_line(criterion):
+    rng = np.random.default_rng(0)
+    x = np.float32([np.arange(1000), np.cumsum(rng.uniform(0.5, 1.5, 1000))])
+    assert (js.fit(x, x / x[:, -1:], criterion=criterion).lam == np.inf).all()
+
+
+@pytest.mark.slow
+def test_global_finds_a_minimum_below_its_grid():
+    """Close pairs on a quiet, quick wave put the lowest score far from both the grid and lam = 0."""
+    rng = np.random.default_rng(0)
+    x = np.sort(rng.uniform(0, 64, (60, 64)))
+    y = np.sin(x / rng.uniform(0.7, 1.2, (60, 1))) + 0.001 * rng.normal(size=(60, 64))
+    scores = np.stack([js.gcv(x, y, lam=lam) for lam in np.exp(np.arange(-10, 0, 0.1))])
+    assert (scores.argmin(axis=0) < 30).mean() > 0.5
+    assert (js.gcv(x, y) <= scores.min(axis=0) * (1 + 1e-6)).mean() > 0.9
+
+
 @pytest.mark.parametrize("apart", [0, 1e-6])
 def test_two_close_sites_that_agree_do_not_make_the_default_interpolate(apart):
     x, y = wiggle()
