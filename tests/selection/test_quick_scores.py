@@ -3,6 +3,7 @@
 from functools import partial
 
 import jax
+import mpmath
 import numpy as np
 import pytest
 
@@ -20,7 +21,7 @@ LOG_LAMS = np.arange(-10.0, 16, 2.5)
 def objective(criterion, design, y):
     task = Task(Work.SEARCH, Model(order=2, selection=Selection(criterion)))
     plan = plan_for("cpu", task, 1024, len(y), y.dtype)._replace(ordering=Ordering())
-    assert plan.scores_by_filter
+    assert plan.filter_scan is not None
     return objective_of(criterion, Series(plan, sort_sites(plan, design, y)), None)
 
 
@@ -57,6 +58,13 @@ def hard_series(name, dtype):
     return dtype(x), dtype(y), dtype(weights)
 
 
+def exact_reml(truth, line):
+    """Adding the line's hat matrix turns the two zero eigenvalues of I - A into ones."""
+    filled = truth.complement + np.eye(truth.n, dtype=int) - line.complement
+    log_det = mpmath.log(mpmath.det(mpmath.matrix(filled.tolist())))
+    return float((truth.n - 2) * mpmath.log(truth.penalised) - log_det)
+
+
 NAMES = [
     "plain",
     "ties",
@@ -77,13 +85,14 @@ def test_the_filter_gives_the_scores_of_dense_algebra(name, dtype, tolerance):
         Dense(np.float64(x), np.float64(y), np.exp(at), np.float64(weights)) for at in LOG_LAMS
     ]
     read = partial(readings, design=Design(x, weights), y=y, log_lams=dtype(LOG_LAMS))
-    n = truths[0].n
+    line = Dense(np.float64(x), np.float64(y), 1e60, np.float64(weights))
+    n = line.n
 
     np.testing.assert_allclose(read("df"), [truth.df for truth in truths], atol=tolerance)
     # A search reads n log(score), up to a constant.
     expected = {
         "gcv": [n * np.log(truth.gcv) for truth in truths],
-        "reml": [n * truth.reml / (n - 2) for truth in truths],
+        "reml": [n * exact_reml(truth, line) / (n - 2) for truth in truths],
     }
     for criterion, values in expected.items():
         assert np.ptp(read(criterion).value - np.array(values)) < tolerance
@@ -102,5 +111,9 @@ def test_no_larger_lam_scores_below_the_floor():
 def test_the_filter_agrees_with_both_sweeps_under_a_roughness(criterion):
     x, y, weights = hard_series("ties", np.float64)
     design = Design(x, weights, roughness=10.0 ** (np.arange(15) % 4))
-    expected = jax.jit(lambda: jax.lax.map(objective(criterion, design, y).value, LOG_LAMS))()
+
+    def by_both_sweeps(design, y):
+        return jax.lax.map(objective(criterion, design, y).value, LOG_LAMS)
+
+    expected = jax.jit(by_both_sweeps)(design, y)
     assert np.ptp(readings(criterion, design, y, LOG_LAMS).value - expected) < 1e-10
