@@ -193,7 +193,7 @@ def cpu_lanes(work: Work, count: int, n: int, dtype: np.dtype) -> int:
     if work is not Work.SEARCH and not jax_0_10.IN_USE and n > _LONGEST_IN_LANES[dtype.name]:
         return 1
     lanes = min(count, jax_0_10.LANES if jax_0_10.IN_USE else _LANES)
-    least_tiles = 4 if work is Work.SEARCH else 8
+    least_tiles = 4 if work is Work.SEARCH or jax_0_10.IN_USE else 8  # these gain most from lanes
     while 2 * lanes <= min(_MOST_LANES, _CACHED_TILE // n, count // least_tiles):
         lanes *= 2
     while lanes * n > _LARGE_TILE and lanes > count // least_tiles:
