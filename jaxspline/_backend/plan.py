@@ -18,7 +18,6 @@ from jaxspline._backend.ordering import Ordering
 from jaxspline._backend.reductions import Reductions, SiteBySite
 from jaxspline._model import Model
 from jaxspline._solver.chunks import Chunked
-from jaxspline._solver.links import Scan
 from jaxspline._solver.solve import Solver
 from jaxspline._solver.sweeps import Sweeps
 
@@ -40,8 +39,10 @@ _FEWEST_FUSED = 32  # series, if they cannot be chunked; a kernel is padded to b
 _SHORTEST_CHUNKED = 128  # points; chunks would save fewer than three steps in four
 _ACCELERATOR_TILE = 2**26  # points; scratch space is ten times a tile, so a few GB
 _ROOM_FOR_A_GRID = 2**22  # points; a dozen lams side by side then fit in a tile
-_FILTERED_AT_ONCE = 4  # sites; the filter stores nothing, so several of its steps make one launch
 _SHORTEST_GROUPED = 20_000  # points; from here a second level of links saves half the launches
+
+# Each step of a loop copies a tile's state on a CPU, and is a launch on an accelerator.
+_FILTERED_AT_ONCE = 4  # sites; more would only take longer to compile
 
 # Rounding.
 _LONGEST_IN_FLOAT32 = 2**15  # error grows with the length of a run of dependent steps
@@ -89,7 +90,8 @@ class Plan(NamedTuple):
     reductions: Reductions
     shortcuts: bool  # compile a second, faster kernel for batches that turn out to be tidy
     scores_in_one_sweep: bool
-    filter_scan: Scan | None  # makes that sweep a Kalman filter, which takes only unchunked cubics
+    scores_by_filter: bool  # that sweep is the Kalman filter's, which takes only unchunked cubics
+    filtered_at_once: int  # sites in each step of its loop
     loops: Loops
     rounding: float  # of a division, in units of eps
     # Learned from the data, when the batch is laid out:
@@ -120,7 +122,7 @@ def plan_for(
     one_sweep = is_plain and model.order <= _HIGHEST_IN_ONE_SWEEP and not task.derivatives
     one_sweep &= not isinstance(sweeps, jax_0_10.SmallLoops)
     by_filter = one_sweep and model.order == 2 and not isinstance(sweeps, Chunked)
-    filter_scan = sweeps.scan if on_cpu or fused else partial(lax.scan, unroll=_FILTERED_AT_ONCE)
+    has_costly_steps = not fused and (not on_cpu or (lanes > 1 and not jax_0_10.IN_USE))
     criterion = model.selection and model.selection.criterion
     return Plan(
         task,
@@ -129,7 +131,8 @@ def plan_for(
         SiteBySite() if in_vector_lanes and not jax_0_10.IN_USE else Reductions(),
         shortcuts=in_vector_lanes and can_share and count * n >= _WORTH_A_SHORTCUT,
         scores_in_one_sweep=one_sweep,
-        filter_scan=filter_scan if by_filter else None,
+        scores_by_filter=by_filter,
+        filtered_at_once=_FILTERED_AT_ONCE if has_costly_steps else 1,
         loops=_loops(on_cpu, task, lanes, n, by_filter and criterion in ("gcv", "reml")),
         rounding=1 if on_cpu or dtype == "float64" else _ACCELERATOR_ULPS,
     )

@@ -15,28 +15,28 @@ from jaxspline._series.series import Series
 from jaxspline._solver.arithmetic import reciprocal
 from jaxspline._solver.factor import Leftover
 from jaxspline._solver.kalman import Filter, Observation
-from jaxspline._solver.links import Scan
 from jaxspline._solver.system import Site
 
 
 def quick_totals(criterion: str, series: Series) -> Callable[[Array], Totals] | None:
     """As a function of log lam, or None if this criterion needs both sweeps here."""
-    if series.plan.filter_scan is not None and criterion in ("gcv", "reml", "df"):
-        return _by_filter(criterion, series, series.plan.filter_scan)
+    if series.plan.scores_by_filter and criterion in ("gcv", "reml", "df"):
+        return _by_filter(criterion, series)
     if series.plan.scores_in_one_sweep and criterion in ("gcv", "reml"):
         return _by_rotations(criterion, series)
     return None
 
 
-def _by_filter(criterion: str, series: Series, scan: Scan) -> Callable[[Array], Totals]:
+def _by_filter(criterion: str, series: Series) -> Callable[[Array], Totals]:
     n = series.count
     y = jnp.zeros(series.y.shape, n.dtype) if criterion == "df" else _detrended(series)
     observations = lanes_last(Observation(series.weights, y, series.gaps, series.softness))
+    strands = observations.dealt(series.plan.filtered_at_once)
     per_span = jnp.exp(-series.log_span)
 
     def totals(log_lam: Array) -> Totals:
         compliance = series.plan.loops.compound(series.compliance_of_span)(log_lam)
-        kalman = Filter(scan, observations, per_span, compliance)
+        kalman = Filter(series.plan.sweeps.scan, strands, per_span, compliance)
         if criterion == "reml":
             return Totals(n, None, None, *kalman.likelihood())
         zero = jnp.zeros_like(n)

@@ -9,13 +9,14 @@ it adds or multiplies positive numbers, so it loses no digits at a tie or after 
 """
 
 from collections.abc import Callable
+from operator import itemgetter
 from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxspline._solver.arithmetic import RunningSum, invert
+from jaxspline._solver.arithmetic import RunningSum, invert, total
 from jaxspline._solver.links import Scan
 
 _State = TypeVar("_State")
@@ -89,12 +90,17 @@ class Observation(NamedTuple):
     gap: Array
     softness: Array | None  # 1 / roughness
 
+    def dealt(self, count: int) -> list["Observation"]:
+        """Deal the sites out in turn to so many strands. Empty sites make their lengths equal."""
+        whole = jax.tree.map(lambda array: jnp.pad(array, (0, -len(array) % count)), self)
+        return [jax.tree.map(itemgetter(slice(k, None, count)), whole) for k in range(count)]
+
 
 class Filter(NamedTuple):
     """One series at one lam. Lengths are in units of the span of its observed sites."""
 
     scan: Scan
-    observations: Observation
+    strands: list[Observation]  # each step of the loop takes the next site of each
     per_span: Array  # multiplies the gaps
     compliance: Array  # 1 / lam
 
@@ -173,12 +179,17 @@ class Filter(NamedTuple):
         first_terms: _Terms,
     ) -> _Terms:
         def add(
-            carry: tuple[_State, _Sums], site: Observation
+            carry: tuple[_State, _Sums], sites: list[Observation]
         ) -> tuple[tuple[_State, _Sums], None]:
             state, sums = carry
-            state, terms = step(state, site)
-            return (state, [old.add(new) for old, new in zip(sums, terms, strict=True)]), None
+            rows = []
+            for site in sites:
+                state, terms = step(state, site)
+                rows.append(terms)
+            columns = zip(*rows, strict=True)
+            sums = [old.add(total(new)) for old, new in zip(sums, columns, strict=True)]
+            return (state, sums), None
 
         sums = [RunningSum(term, jnp.zeros_like(term)) for term in first_terms]
-        (_, sums), _ = self.scan(add, (start, sums), self.observations)
+        (_, sums), _ = self.scan(add, (start, sums), self.strands)
         return [running.total for running in sums]

@@ -21,7 +21,7 @@ LOG_LAMS = np.arange(-10.0, 16, 2.5)
 def objective(criterion, design, y):
     task = Task(Work.SEARCH, Model(order=2, selection=Selection(criterion)))
     plan = plan_for("cpu", task, 1024, len(y), y.dtype)._replace(ordering=Ordering())
-    assert plan.filter_scan is not None
+    assert plan.scores_by_filter
     return objective_of(criterion, Series(plan, sort_sites(plan, design, y)), None)
 
 
