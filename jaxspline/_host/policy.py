@@ -14,6 +14,9 @@ _MOST_PADDED_TO_READ = 2**15  # the same with no sweep, which compiles in a tent
 _FREE_PADDING = 2**12  # points; sweeping them once costs about what a call does anyway
 _PART = 2**18  # points times sweeps; a few ms of work, which hides a thread's dispatch
 _SWEEPS_IN_A_SEARCH = 16
+# XLA sets up each operation of a `Compound` at every call, and a search has thousands of them.
+_LARGE_SEARCH = 2**17  # points; a part of this size hides that
+_FEWEST_LARGE_PARTS = 8  # a smaller batch keeps to small parts, so that many cores can share it
 
 
 def padded_length(work: Work, count: int, n: int) -> int:
@@ -50,6 +53,9 @@ def series_in_a_part(work: Work, count: int, n: int, dtype: np.dtype) -> int:
     lanes = cpu_lanes(work, count, n, dtype)
     cost = lanes * n * (_SWEEPS_IN_A_SEARCH if work is Work.SEARCH else 1)
     size = lanes * math.ceil(_PART / cost)
+    large = lanes * math.ceil(_LARGE_SEARCH / (lanes * n))
+    if work is Work.SEARCH and count >= _FEWEST_LARGE_PARTS * large:
+        size = large
     while cpu_lanes(work, size, n, dtype) < lanes:  # a part too small for such tiles
         size *= 2
     return size if count >= 2 * size and _runs_on_cpu() else count

@@ -44,7 +44,7 @@ class Basin(NamedTuple):
         cls, range_: Range, points: Sequence[Point], low: Array, best: Point, high: Array
     ) -> "Basin":
         basin = cls(tuple(points), best, low, high, jnp.int32(0), best, best.at, jnp.bool(False))
-        return basin._aimed(range_)
+        return basin._replace(trial=basin._safe_trial(range_)[0])
 
     @classmethod
     def around(cls, range_: Range, best: Point) -> "Basin":
@@ -52,7 +52,7 @@ class Basin(NamedTuple):
         unknown = Point(best.at, jnp.full_like(best.at, jnp.inf))
         reach = 0.9 * spacing_for(best.at)
         points = [best] + [unknown] * (POINTS - 1)
-        return cls.start(range_, points, best.at - reach, best, best.at + reach)
+        return cls.start(range_, points, best.at - reach, best, best.at + reach).aimed(range_)
 
     def told(self, range_: Range, value: Array) -> "Basin":
         """With the objective's value at the trial."""
@@ -71,12 +71,12 @@ class Basin(NamedTuple):
             low=jnp.where(is_inside & (beaten < best.at), beaten, self.low),
             high=jnp.where(is_inside & (beaten > best.at), beaten, self.high),
             steps=self.steps + 1,
-        )._aimed(range_)
+        ).aimed(range_)
 
-    def _aimed(self, range_: Range) -> "Basin":
+    def aimed(self, range_: Range) -> "Basin":
+        """With the quartic's estimate and the trial that it calls for."""
         best, spacing = self.best, spacing_for(self.best.at)
-        low = jnp.maximum(self.low, range_.lower)
-        high = jnp.minimum(self.high, range_.upper)
+        low, high = self._bracket(range_)
         is_narrow = high - low <= 2 * spacing
 
         # Noise may have closed a narrow bracket just beside the minimum.
@@ -86,33 +86,38 @@ class Basin(NamedTuple):
         estimate = select(is_trusted, vertex, best)
         distances = [_distance(point, estimate.at) for point in self.points]
         spread = reduce(mul, _without_least(distances))
-        trial, has_room = _first_free_place(self.points, estimate.at)
+        place, has_room = _first_free_place(self.points, estimate.at)
         finished = is_trusted & (spread <= _MOST_SPREAD * spacing**4)
         finished |= (is_trusted | is_narrow) & ~has_room
         finished |= is_narrow & (self.steps >= _MOST_STEPS_IF_NARROW)
 
+        safe_trial, is_open = self._safe_trial(range_)
         is_slow = (self.steps >= _PATIENCE) & (self.steps % 2 == 0)
-        larger_side = jnp.where(best.at - low > high - best.at, low, high) - best.at
-        section = best.at + GOLDEN_FRACTION * larger_side
-        trial = jnp.where((~is_trusted | is_slow) & ~is_narrow, section, trial)
-
-        # An open side comes first, since the objective may go on falling there.
-        is_open_below = jnp.isinf(self.low) & (best.at > range_.lower)
-        is_open_above = jnp.isinf(self.high) & (best.at < range_.upper)
-        stop = jnp.where(
-            is_open_below, _stop_below(range_, best.at), _halfway(best.at, range_.upper)
-        )
-        is_open = is_open_below | is_open_above
-        trial = jnp.where(is_open, stop, trial)
+        plays_safe = is_open | ((~is_trusted | is_slow) & ~is_narrow)
 
         is_on_bound = (best.at <= range_.lower) | (best.at >= range_.upper)
         has_arrived = range_.is_as_good_as_bound(best.at) & is_narrow
         has_arrived |= is_on_bound & range_.in_tail(low) & range_.in_tail(high)
         return self._replace(
             estimate=select(has_arrived | is_open, best, estimate),
-            trial=trial,
+            trial=jnp.where(plays_safe, safe_trial, place),
             finished=has_arrived | (finished & ~is_open),
         )
+
+    def _bracket(self, range_: Range) -> tuple[Array, Array]:
+        return jnp.maximum(self.low, range_.lower), jnp.minimum(self.high, range_.upper)
+
+    def _safe_trial(self, range_: Range) -> tuple[Array, Array]:
+        """A step into an open side, or else a golden section; and whether a side is open."""
+        here = self.best.at
+        low, high = self._bracket(range_)
+        larger_side = jnp.where(here - low > high - here, low, high) - here
+        trial = here + GOLDEN_FRACTION * larger_side
+        is_open_above = jnp.isinf(self.high) & (here < range_.upper)
+        trial = jnp.where(is_open_above, _halfway(here, range_.upper), trial)
+        is_open_below = jnp.isinf(self.low) & (here > range_.lower)
+        trial = jnp.where(is_open_below, _stop_below(range_, here), trial)
+        return trial, is_open_below | is_open_above
 
 
 def _stop_below(range_: Range, here: Array) -> Array:

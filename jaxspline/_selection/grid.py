@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import reduce
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -13,6 +13,7 @@ from jaxspline._selection.basin import POINTS, Basin
 from jaxspline._selection.stages import Point, Range, Reading, select
 
 GRID_POINTS = 13
+_Choice = TypeVar("_Choice")
 
 
 class Refinement(NamedTuple):
@@ -61,12 +62,12 @@ def survey(
     read: Callable[[Array], Reading], range_: Range, loops: Loops
 ) -> tuple[Refinement, Array]:
     """The refinement that the grid calls for, and how many of the grid's values were read."""
-    grid = jnp.linspace(range_.credible, range_.core_upper, GRID_POINTS)
+    grid = _grid_point(range_, jnp.arange(GRID_POINTS))
     if loops.ends_grid_early:
         values, count = _until_hopeless(read, grid, range_.noise)
     else:
         values, count = loops.map_grid(lambda at: read(at).value, grid), jnp.int32(GRID_POINTS)
-    return loops.compound(_promising_dips)(range_, [*grid], [*values]), count
+    return loops.compound(_promising_dips)(range_, [*values]), count
 
 
 class _Progress(NamedTuple):
@@ -102,11 +103,10 @@ def _until_hopeless(
     return end.values, end.evaluations
 
 
-def _promising_dips(range_: Range, grid: list[Array], values: list[Array]) -> Refinement:
+def _promising_dips(range_: Range, values: list[Array]) -> Refinement:
     """Of the lowest value on the grid, and of the other dip that might go deepest."""
     unknown = jnp.full_like(range_.start, jnp.inf)
     values = [select(value < unknown, value, unknown) for value in values]
-    points = [*map(Point, grid, values)]
 
     # Among values that cannot be told apart, prefer the smoothest fit.
     as_good = reduce(jnp.minimum, values) + range_.noise
@@ -125,7 +125,9 @@ def _promising_dips(range_: Range, grid: list[Array], values: list[Array]) -> Re
         is_deeper = is_dip & (best != k) & (hopes[k] < hope)
         second = jnp.where(is_deeper, jnp.int32(k), second)
         hope = jnp.where(is_deeper, hopes[k], hope)
-    return Refinement.of(range_, _basin(range_, points, best), _basin(range_, points, second), hope)
+    # The second dip is seldom refined, so it starts without a quartic. That spares compiling one.
+    basin = _basin(range_, values, best).aimed(range_)
+    return Refinement.of(range_, basin, _basin(range_, values, second), hope)
 
 
 def _depth(left: Array, middle: Array, right: Array) -> Array:
@@ -135,14 +137,26 @@ def _depth(left: Array, middle: Array, right: Array) -> Array:
     return jnp.where(is_convex, right - left, 0) ** 2 / jnp.where(is_convex, 4 * bend, 1)
 
 
-def _basin(range_: Range, points: Sequence[Point], index: Array) -> Basin:
+def _basin(range_: Range, values: Sequence[Array], index: Array) -> Basin:
     """Around one point of the grid. At either end of the grid, its outer side is open."""
-    edges = [jnp.full_like(range_.start, -jnp.inf), *(point.at for point in points)]
-    edges.append(-edges[0])
-    found = None
-    for k, point in enumerate(points):
-        first = min(max(k - POINTS // 2, 0), len(points) - POINTS)
-        own = points[first : first + POINTS], edges[k], point, edges[k + 2]
-        found = own if found is None else select(index == k, own, found)
-    assert found is not None
-    return Basin.start(range_, *found)
+    first = jnp.clip(index - POINTS // 2, 0, GRID_POINTS - POINTS)
+    windows = [values[k : k + POINTS] for k in range(GRID_POINTS - POINTS + 1)]
+    nearest = _pick(windows, first)
+    points = [Point(_grid_point(range_, first + k), value) for k, value in enumerate(nearest)]
+    best = _pick(points, index - first)
+    low = jnp.where(index > 0, _grid_point(range_, index - 1), -jnp.inf)
+    high = jnp.where(index < GRID_POINTS - 1, _grid_point(range_, index + 1), jnp.inf)
+    return Basin.start(range_, points, low, best, high)
+
+
+def _grid_point(range_: Range, index: Array) -> Array:
+    spacing = (range_.core_upper - range_.credible) / (GRID_POINTS - 1)
+    return range_.credible + index.astype(spacing.dtype) * spacing
+
+
+def _pick(choices: Sequence[_Choice], index: Array) -> _Choice:
+    """`choices[index]`, by operations on scalars alone, as `Compound` needs."""
+    found = choices[0]
+    for k, choice in enumerate(choices[1:], 1):
+        found = select(index == k, choice, found)
+    return found
