@@ -43,6 +43,7 @@ _SHORTEST_GROUPED = 20_000  # points; from here a second level of links saves ha
 
 # Each step of a loop copies a tile's state on a CPU, and is a launch on an accelerator.
 _FILTERED_AT_ONCE = 4  # sites; more would only take longer to compile
+_WORTH_LONGER_STEPS = 2**17  # points; they take a CPU a second more to compile
 
 # Rounding.
 _LONGEST_IN_FLOAT32 = 2**15  # error grows with the length of a run of dependent steps
@@ -122,7 +123,6 @@ def plan_for(
     one_sweep = is_plain and model.order <= _HIGHEST_IN_ONE_SWEEP and not task.derivatives
     one_sweep &= not isinstance(sweeps, jax_0_10.SmallLoops)
     by_filter = one_sweep and model.order == 2 and not isinstance(sweeps, Chunked)
-    has_costly_steps = not fused and (not on_cpu or (lanes > 1 and not jax_0_10.IN_USE))
     criterion = model.selection and model.selection.criterion
     return Plan(
         task,
@@ -132,7 +132,7 @@ def plan_for(
         shortcuts=in_vector_lanes and can_share and count * n >= _WORTH_A_SHORTCUT,
         scores_in_one_sweep=one_sweep,
         scores_by_filter=by_filter,
-        filtered_at_once=_FILTERED_AT_ONCE if has_costly_steps else 1,
+        filtered_at_once=1 if fused else _filtered_at_once(on_cpu, lanes, count * n),
         loops=_loops(on_cpu, task, lanes, n, by_filter and criterion in ("gcv", "reml")),
         rounding=1 if on_cpu or dtype == "float64" else _ACCELERATOR_ULPS,
     )
@@ -157,6 +157,11 @@ def _can_share(task: Task) -> bool:
         return True
     selection, is_op_by_op = task.model.selection, jax_0_10.IN_USE and not task.derivatives
     return selection is not None and (selection.criterion == "df" or is_op_by_op)
+
+
+def _filtered_at_once(on_cpu: bool, lanes: int, points: int) -> int:
+    pays_on_cpu = lanes > 1 and points >= _WORTH_LONGER_STEPS and not jax_0_10.IN_USE
+    return _FILTERED_AT_ONCE if pays_on_cpu or not on_cpu else 1
 
 
 def _loops(on_cpu: bool, task: Task, lanes: int, n: int, stores_nothing: bool) -> Loops:

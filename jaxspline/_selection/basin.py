@@ -11,7 +11,7 @@ from operator import mul
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxspline._selection.minimisers import GOLDEN_FRACTION, spacing_for
 from jaxspline._selection.stages import AS_GOOD_AS_THERE, Point, Range, select
@@ -79,8 +79,10 @@ class Basin(NamedTuple):
         low, high = self._bracket(range_)
         is_narrow = high - low <= 2 * spacing
 
+        # The barriers keep XLA from compiling the arithmetic behind a result for each of its uses.
+        vertex, is_convex = lax.optimization_barrier(_quartic_minimum(self.points, best.at))
+
         # Noise may have closed a narrow bracket just beside the minimum.
-        vertex, is_convex = _quartic_minimum(self.points, best.at)
         slack = jnp.where(is_narrow, 2 * spacing, 0)
         is_trusted = is_convex & (vertex.at > low - slack) & (vertex.at < high + slack)
         estimate = select(is_trusted, vertex, best)
@@ -98,11 +100,12 @@ class Basin(NamedTuple):
         is_on_bound = (best.at <= range_.lower) | (best.at >= range_.upper)
         has_arrived = range_.is_as_good_as_bound(best.at) & is_narrow
         has_arrived |= is_on_bound & range_.in_tail(low) & range_.in_tail(high)
-        return self._replace(
+        aimed = self._replace(
             estimate=select(has_arrived | is_open, best, estimate),
             trial=jnp.where(plays_safe, safe_trial, place),
             finished=has_arrived | (finished & ~is_open),
         )
+        return lax.optimization_barrier(aimed)
 
     def _bracket(self, range_: Range) -> tuple[Array, Array]:
         return jnp.maximum(self.low, range_.lower), jnp.minimum(self.high, range_.upper)

@@ -20,7 +20,7 @@ LOG_LAMS = np.arange(-10.0, 16, 2.5)
 
 def objective(criterion, design, y):
     task = Task(Work.SEARCH, Model(order=2, selection=Selection(criterion)))
-    plan = plan_for("cpu", task, 1024, len(y), y.dtype)._replace(ordering=Ordering())
+    plan = plan_for("cpu", task, 2**14, len(y), y.dtype)._replace(ordering=Ordering())
     assert plan.scores_by_filter
     return objective_of(criterion, Series(plan, sort_sites(plan, design, y)), None)
 
