@@ -188,7 +188,7 @@ def test_long_lines_in_float32_give_the_line(criterion):
 
 @pytest.mark.slow
 def test_global_finds_a_minimum_below_its_grid():
-    """Close pairs on a quiet, quick wave put the lowest score far from both the grid and lam = 0."""
+    """Close pairs on a quiet, quick wave put the lowest score between the grid and lam = 0."""
     rng = np.random.default_rng(0)
     x = np.sort(rng.uniform(0, 64, (60, 64)))
     y = np.sin(x / rng.uniform(0.7, 1.2, (60, 1))) + 0.001 * rng.normal(size=(60, 64))
