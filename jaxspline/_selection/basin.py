@@ -30,7 +30,7 @@ _LAST_STOP = AS_GOOD_AS_THERE + 0.7
 class Basin(NamedTuple):
     """What is known around one minimum, and what to try next."""
 
-    points: tuple[Point, ...]  # those with no finite value come last
+    points: tuple[Point, ...]  # the quartic uses those before the first that has no finite value
     best: Point
     low: Array  # these two bracket the best point, and are infinite until a higher value is found
     high: Array
