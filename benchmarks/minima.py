@@ -76,7 +76,7 @@ def count_misses(criterion, x, y):
 
 # Merging the rows that were recorded twice changes the score on purpose, so it is switched off.
 @mock.patch("jaxspline._host.run.are_apart", lambda *_: True)
-def main(seed=0):
+def main(seed=5):
     warnings.simplefilter("ignore", RuntimeWarning)  # a few of the shortest series have no fit
     heading("criterion", "points", "series", "with several minima", "misses", "float32: misses")
     for criterion in ("gcv", "reml"):
