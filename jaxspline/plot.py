@@ -126,7 +126,8 @@ def criterion(
         sites = np.unique(np.asarray(pieces.knots)[np.asarray(pieces.observed)])
         least, most = model.least_df, len(sites) - model.pin_orders.count(0)
         ends = refit(2, df=[most - 0.1 * (most - least), least + 1e-3 * min(most - least, 10)])
-        own = [spline.log_lam - 1, spline.log_lam + 1] if np.isfinite(spline.log_lam) else []
+        log_lam = float(spline.log_lam)
+        own = [log_lam - 1, log_lam + 1] if np.isfinite(log_lam) else []
         limits = np.array([*ends.log_lam, *own], float)
         lam = np.exp(np.linspace(limits.min(), limits.max(), 128))
     curve = refit(np.size(lam), lam=np.ravel(lam))
@@ -184,7 +185,7 @@ def _one_series(spline: js.Spline, index: _Index) -> js.Spline:
             f"the fit has batch shape {batch}; pick one series with index=, not {index}"
         )
     one = spline[index]
-    if np.isnan(one.df):
+    if np.isnan(float(one.df)):
         raise ValueError(
             f"there is no curve to draw: the status is {js.Status(int(one.status)).name}"
         )
