@@ -106,7 +106,7 @@ def test_a_layer_takes_its_own_x_a_period_and_nu_and_keeps_the_type(make):
     for values in (layer(y), layer(y, key=None, rngs=None), layer(x, y), layer(x=x, y=y)):
         np.testing.assert_allclose(values, expected, atol=1e-5)
     np.testing.assert_allclose(make(period=12.0)(y), layer(y, nu=0), atol=1e-5)
-    days = np.datetime64("2024-01-01") + np.arange(64)
+    days = np.datetime64("2024-01-01") + np.arange(64, dtype="m8[D]")
     np.testing.assert_allclose(make(x=days, period="12D")(y), layer(y, nu=0), atol=1e-5)
     half = layer(jnp.asarray(y, jnp.bfloat16))
     assert half.dtype == jnp.bfloat16

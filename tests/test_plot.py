@@ -27,7 +27,7 @@ def test_fit_draws_the_curve(ax, nu, lines, bands):
 
 
 def test_fit_picks_a_series_and_keeps_dates(ax):
-    days = np.datetime64("2020-01-01") + np.arange(100)
+    days = np.datetime64("2020-01-01") + np.arange(100, dtype="m8[D]")
     spline = js.fit(days, np.stack([Y, -Y]), lam=1e18)
     with pytest.raises(ValueError, match="index="):
         js.plot.fit(spline, ax=ax)

@@ -194,7 +194,7 @@ def test_a_line_has_no_root_far_away():
 
 
 def test_it_takes_what_csaps_takes():
-    (x, y), days = SIX, np.datetime64("2024-03-01") + np.arange(6)
+    (x, y), days = SIX, np.datetime64("2024-03-01") + np.arange(6, dtype="m8[D]")
     plain = original.csaps(x, y, smooth=0.8)
     assert error(ours.csaps(days, y, days, smooth=0.8), plain(x)) < 1e-13
     assert (

@@ -61,7 +61,11 @@ def test_long_gaps_and_the_ends_are_left_empty():
     [
         (X, {"max_gap": 0}, "max_gap must be positive"),
         (X, {"at": np.datetime64("2020-01-01")}, "at holds dates"),
-        (np.datetime64("2020-01-01") + np.arange(30), {"at": [3.0]}, "at holds numbers"),
+        (
+            np.datetime64("2020-01-01") + np.arange(30, dtype="m8[D]"),
+            {"at": [3.0]},
+            "at holds numbers",
+        ),
         (X, {"extrapolate": True}, "extrapolate must be one of"),
     ],
 )
@@ -137,7 +141,8 @@ def test_no_root_is_lost_and_none_is_invented():
 
 @pytest.mark.slow
 def test_roots_of_a_batch_are_padded_and_dates_answer_in_dates():
-    days, phase = np.datetime64("2024-01-01") + np.arange(30), np.arange(30.0)[:, None]
+    days = np.datetime64("2024-01-01") + np.arange(30, dtype="m8[D]")
+    phase = np.arange(30.0)[:, None]
     y = np.sin((phase - 0.5) * np.pi / [10, 20])
     spline = js.fit(days, y, lam=0, axis=0)
     roots, noon = spline.roots(), np.timedelta64(12, "h")
@@ -176,7 +181,7 @@ def test_knots_and_the_domain():
     knots, domain = jax.jit(lambda spline: (spline.knots, spline.domain))(spline)
     np.testing.assert_array_equal(knots[:, 1], [1, 3, 5, *[np.nan] * 3])
     np.testing.assert_array_equal(domain, spline.domain)
-    days = np.datetime64("2024-01-01") + np.array([4, 0, 9, 4])
+    days = np.datetime64("2024-01-01") + np.array([4, 0, 9, 4], "m8[D]")
     dated = js.fit(days, np.ones(4), lam=1.0)
     np.testing.assert_array_equal(dated.knots, np.unique(days))
     assert dated.domain == (days[1], days[2])

@@ -52,7 +52,7 @@ def test_traced_integer_time_stamps_survive_too():
 
 
 def test_dates_count_in_seconds():
-    days = np.datetime64("2020-01-01") + I
+    days = np.datetime64("2020-01-01") + I.astype("m8[D]")
     spline = js.fit(days, Y, period=datetime.timedelta(days=30))
     assert error(spline(days, 1) * 86400, js.fit(I, Y, period=30)(I, 1)) < 1e-12
     with pytest.raises(ValueError, match="give a timedelta"):
