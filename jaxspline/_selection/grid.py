@@ -90,7 +90,8 @@ def _until_hopeless(
         going = now.going
         if reading.floor is not None:
             going &= ~(reading.floor > lowest + noise)
-        values = lax.dynamic_update_index_in_dim(now.values, value, now.position, 0)
+        # An indexed update would fail on a batch that is explicitly sharded.
+        values = jnp.where(jnp.arange(GRID_POINTS) == now.position, value, now.values)
         evaluations = now.evaluations + now.going.astype(jnp.int32)
         return _Progress(now.position + 1, values, lowest, evaluations, going)
 
