@@ -25,6 +25,9 @@ _MOST_SPREAD = 12
 # On the way to a bound, the last stop is this far from it. The score is a parabola in lam there, so
 # the bound beats this stop only if the minimum is as good as at the bound.
 _LAST_STOP = AS_GOOD_AS_THERE + 0.7
+# Two distances within this ratio count as equal. On the grid they often are equal, and if rounding
+# chose between them, then the least change in x could send the search down another path.
+_TIE = 1.001
 
 
 class Basin(NamedTuple):
@@ -114,7 +117,7 @@ class Basin(NamedTuple):
         """A step into an open side, or else a golden section; and whether a side is open."""
         here = self.best.at
         low, high = self._bracket(range_)
-        larger_side = jnp.where(here - low > high - here, low, high) - here
+        larger_side = jnp.where(here - low > _TIE * (high - here), low, high) - here
         trial = here + GOLDEN_FRACTION * larger_side
         is_open_above = jnp.isinf(self.high) & (here < range_.upper)
         trial = jnp.where(is_open_above, _halfway(here, range_.upper), trial)
@@ -146,7 +149,7 @@ def _without_farthest(points: Sequence[Point], centre: Array) -> list[Point]:
     farthest = reduce(jnp.maximum, distances)
     kept, is_passed = [], jnp.bool(False)
     for point, following, distance in zip(points, points[1:], distances, strict=False):
-        is_passed |= distance == farthest
+        is_passed |= _TIE * distance >= farthest
         kept.append(select(is_passed, following, point))
     return kept
 
