@@ -92,20 +92,6 @@ class Design(NamedTuple):
         )
 
 
-KEPT_IN_A_SPLINE = (
-    "x",
-    "weights",
-    "roughness",
-    "cycle",
-    "pin_x",
-    "pin_values",
-    "gamma",
-    "inflation",
-    "blur",
-    "bounds",
-)
-
-
 class Data(NamedTuple):
     design: Design
     y: Any  # less its level

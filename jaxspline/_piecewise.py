@@ -11,7 +11,6 @@ from jax import Array
 from jax.stages import Compiled
 from numpy.typing import ArrayLike
 
-from jaxspline import _stored
 from jaxspline._backend.plan import Plan, Task, Work
 from jaxspline._backend.primitive import per_series
 from jaxspline._cache import cached_jit, is_left_to_jax
@@ -27,6 +26,7 @@ from jaxspline._inputs.arrays import AnyArray
 from jaxspline._inputs.frame import Frame, Points
 from jaxspline._inputs.shapes import for_each_series
 from jaxspline._inputs.units import Units
+from jaxspline._stored import exports, format1, keys, pickles
 
 Extrapolation = Literal["natural", "polynomial", "nan"]
 _FIRST_ROOTS = 16  # how many are looked for before their number is known
@@ -295,20 +295,21 @@ class PiecewisePolynomial(Deferred):
         return f"PiecewisePolynomial(degree={self.degree}, batch={batch})"
 
     def __getstate__(self) -> dict[str, Any]:
-        frame = self._frame
-        state = {"pieces": self._pieces._asdict(), "origin": frame.origin, "axis": frame.axis}
-        state |= {"cycle": frame.cycle, "units": frame.units._asdict(), "tail": self._tail}
-        return _stored.packed(state)
+        state = keys.CURVE.stored(self)
+        state |= keys.FRAME.stored(state.pop("frame"))  # a pickle holds its keys at the top
+        state["pieces"] = keys.PIECES.stored(self._pieces)
+        state["units"] = keys.UNITS.stored(self._frame.units)
+        return pickles.packed(state)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = _stored.on_device(_stored.unpacked(state, _stored.format1.curve))
-        frame = Frame(state["origin"], state["axis"], Units(**state["units"]), state.get("cycle"))
-        vars(self).update(_pieces=Pieces(**state["pieces"]), _frame=frame, _tail=state["tail"])
+        state = pickles.on_device(pickles.unpacked(state, format1.curve))
+        state["pieces"] = Pieces(**keys.PIECES.fields(state["pieces"]))
+        state["units"] = Units(**keys.UNITS.fields(state["units"]))
+        state["frame"] = Frame(**keys.FRAME.fields(state))
+        vars(self).update(keys.CURVE.fields(state))
 
 
-_stored.exportable(PiecewisePolynomial)
-_stored.exportable(Pieces)
-_stored.exportable(Frame, lambda axis, units: (axis, Units(*units)))
+exports.register(PiecewisePolynomial, "PiecewisePolynomial")
 
 
 def _unmasked(places: AnyArray) -> AnyArray:

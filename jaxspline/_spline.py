@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxspline import _pipeline, _stored
+from jaxspline import _pipeline
 from jaxspline._backend.plan import Work
 from jaxspline._cache import cached_jit
 from jaxspline._host.deferred import Deferred, on_own_arrays
@@ -18,15 +18,13 @@ from jaxspline._host.run import Call
 from jaxspline._inputs import arrays, options
 from jaxspline._inputs.arrays import AnyArray, namespace
 from jaxspline._inputs.frame import Points
-from jaxspline._model import KEPT_IN_A_SPLINE, Data, Design, Model
+from jaxspline._model import Data, Design, Model
 from jaxspline._piecewise import Extrapolation, PiecewisePolynomial
 from jaxspline._series import uncertainty
 from jaxspline._status import Status
+from jaxspline._stored import exports, format1, keys, pickles
 
 Band = Literal["pointwise", "simultaneous", "prediction"]
-_PUBLIC = ("log_lam", "df", "gcv", "cv", "reml", "noise_variance", "lam", "status", "evaluations")
-_PRIVATE = ("fitted", "residuals", "leverage", "y", "level")
-_STATIC = ("order", "method", "pin_orders", "cyclic", "leave_out")
 
 
 @jax.tree_util.register_dataclass
@@ -325,21 +323,20 @@ class Spline(Deferred):
         )()
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {name: getattr(self, name) for name in _PUBLIC}
-        state |= {name: getattr(self, f"_{name}") for name in _PRIVATE}
-        state["design"] = {name: getattr(self._design, name) for name in KEPT_IN_A_SPLINE}
-        state["model"] = {name: getattr(self._model, name) for name in _STATIC}
-        return _stored.packed(state | {"curve": self._curve.__getstate__()})
+        state = keys.SPLINE.stored(self)
+        state["curve"] = self._curve.__getstate__()
+        state["design"] = keys.DESIGN.stored(self._design)
+        state["model"] = keys.MODEL.stored(self._model)
+        return pickles.packed(state)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = _stored.on_device(_stored.unpacked(state, _stored.format1.spline))
+        state = pickles.on_device(pickles.unpacked(state, format1.spline))
         curve = object.__new__(PiecewisePolynomial)
         curve.__setstate__(state["curve"])
-        vars(self).update({name: state[name] for name in _PUBLIC})
-        vars(self).update({f"_{name}": state[name] for name in _PRIVATE})
-        vars(self).update(
-            _curve=curve, _design=Design(**state["design"]), _model=Model(**state["model"])
-        )
+        state["curve"] = curve
+        state["design"] = Design(**keys.DESIGN.fields(state["design"]))
+        state["model"] = Model(**keys.MODEL.fields(state["model"]))
+        vars(self).update(keys.SPLINE.fields(state))
 
     def __repr__(self) -> str:
         shape = getattr(self._y, "shape", ())
@@ -381,5 +378,4 @@ def _tally(status: Array) -> str:
     )
 
 
-_stored.exportable(Spline, lambda model: (Model(*model)._replace(pin_orders=tuple(model[3])),))
-_stored.exportable(Design)
+exports.register(Spline, "Spline", write=exports.write_model, read=exports.read_model)

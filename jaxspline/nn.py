@@ -15,7 +15,6 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxspline import _stored
 from jaxspline._host import calls
 from jaxspline._inputs import arrays, coordinates
 from jaxspline._inputs.arguments import OUTPUT, Arguments
@@ -24,6 +23,8 @@ from jaxspline._inputs.options import read_order, whole_number
 from jaxspline._inputs.units import Units
 from jaxspline._numerics.logs import exp_of, log_of
 from jaxspline._series.period import log_lam_on_grid
+from jaxspline._stored import exports, pickles
+from jaxspline._stored.options import from_plain, to_plain
 
 __all__ = ["SplineSmoother"]  # and NNXSplineSmoother, which a star import must not ask for
 
@@ -169,10 +170,10 @@ class SplineSmoother:
 
     def __getstate__(self) -> dict[str, Any]:
         state = {name: getattr(self, name) for name in (*_LEAVES, "degree", "axis")}
-        return _stored.packed(state) | {"options": self._options.values}
+        return pickles.packed(state) | {"options": self._options.values}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = _stored.unpacked(state)
+        state = pickles.unpacked(state)
         for name in _LEAVES:
             if isinstance(state[name], np.ndarray):
                 state[name] = jnp.asarray(state[name])
@@ -196,10 +197,11 @@ jax.tree_util.register_pytree_with_keys(
     ),
     _rebuild,
 )
-_stored.exportable(
+exports.register(
     SplineSmoother,
-    lambda degree, axis, values: (degree, axis, _Options(**_stored.from_plain(values))),
-    lambda degree, axis, options: (degree, axis, _stored.to_plain(options.values)),
+    "SplineSmoother",
+    write=lambda degree, axis, options: (degree, axis, to_plain(options.values)),
+    read=lambda degree, axis, values: (degree, axis, _Options(**from_plain(values))),
 )
 
 
@@ -241,7 +243,7 @@ def _nnx_module() -> type:
                 start.axis,
                 nnx.Param(start.log_lam),
             )
-            self.options = json.dumps(_stored.to_plain(start._options.values))  # static, to Flax
+            self.options = json.dumps(to_plain(start._options.values))  # static, to Flax
             self.log_roughness = (
                 None if start.log_roughness is None else nnx.Param(start.log_roughness)
             )
@@ -252,7 +254,7 @@ def _nnx_module() -> type:
 
         def __call__(self, x: Any = None, y: Any = None, **kwargs: Any) -> Array:
             log_roughness = None if self.log_roughness is None else self.log_roughness[...]
-            own = _stored.from_plain(json.loads(getattr(self, "options", "{}")))  # none in format 1
+            own = from_plain(json.loads(getattr(self, "options", "{}")))  # none in format 1
             static = self.degree, self.axis, _Options(**own)
             return _rebuild(static, (self.log_lam[...], log_roughness))(x, y, **kwargs)
 

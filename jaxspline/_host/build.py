@@ -7,10 +7,11 @@ from jaxspline._host import policy
 from jaxspline._inputs import arrays
 from jaxspline._inputs.arrays import AnyArray, namespace
 from jaxspline._inputs.problem import Problem
-from jaxspline._model import KEPT_IN_A_SPLINE, Design, Settled
+from jaxspline._model import Design, Settled
 from jaxspline._piecewise import PiecewisePolynomial
 from jaxspline._series.kernels import Fit
 from jaxspline._spline import Spline
+from jaxspline._stored import keys
 
 
 def build_spline(problem: Problem, settled: Settled | None, fit: Fit, status: AnyArray) -> Spline:
@@ -28,7 +29,8 @@ def build_spline(problem: Problem, settled: Settled | None, fit: Fit, status: An
             )
         return np.array(array if array.shape == shape else np.broadcast_to(array, shape))
 
-    design = Design(**{name: getattr(data.design, name) for name in KEPT_IN_A_SPLINE})
+    # A spline keeps only those fields of the design that a pickle would keep too.
+    design = Design(**keys.DESIGN.fields(keys.DESIGN.stored(data.design)))
     design = design._replace(bounds=data.bounds)
     evaluations = np.zeros((1,) * len(batch), np.int32) if settled is None else settled.evaluations
     y = data.y if fit.shifted_y is None else fit.shifted_y

@@ -1,32 +1,16 @@
-"""Read pickles of format 1, which name four classes in modules that no longer exist.
+"""Read pickles of format 1, which name private classes by the modules that then held them.
 
-Stand-ins take their places. The other two, `_spline.Spline` and `_piecewise.PiecewisePolynomial`,
-must stay importable under those names.
+Four of those classes are gone. `_settings.py`, `_series/grid.py`, `_series/polynomials.py` and
+`_inputs/points.py` exist only to hold stand-ins for them.
+`_spline.Spline` and `_piecewise.PiecewisePolynomial` must stay importable under those names.
 """
 
-import sys
-from collections import namedtuple
-from types import ModuleType, SimpleNamespace
 from typing import Any
 
 import jax
 import numpy as np
 
-_STAND_INS: dict[str, dict[str, type]] = {
-    "jaxspline._settings": {"Solver": namedtuple("Solver", "order method per_weight")},
-    "jaxspline._series.grid": {"Design": namedtuple("Design", "x weights roughness log_lam")},
-    "jaxspline._series.polynomials": {
-        "Pieces": namedtuple("Pieces", "knots derivatives unit first last usable")
-    },
-    "jaxspline._inputs.points": {"Frame": SimpleNamespace},
-}
 _NUMBERS = ("log_lam", "df", "gcv", "cv", "reml", "noise_variance", "lam", "status", "evaluations")
-
-
-def install() -> None:
-    for name, classes in _STAND_INS.items():
-        sys.modules[name] = module = ModuleType(name)
-        vars(module).update(classes)
 
 
 def curve(state: dict[str, Any]) -> dict[str, Any]:

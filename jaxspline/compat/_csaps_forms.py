@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.interpolate import NdPPoly, PPoly
 
-from jaxspline import _stored
 from jaxspline._inputs.arrays import AnyArray, is_traced, namespace
+from jaxspline._stored import pickles
 from jaxspline.compat._csaps_axis import evaluate_axis, read_nu, read_sites
 from jaxspline.compat._csaps_interfaces import ISplinePPForm
 from jaxspline.compat._precision import in_float64, plain
@@ -87,12 +87,12 @@ class _Form:
         return cls._of(*children, *static)
 
     def __getstate__(self) -> dict[str, Any]:
-        return _stored.packed(
+        return pickles.packed(
             {name: getattr(self, name) for name in ("breaks", "coeffs", *self._STATIC)}
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = {"extrapolate": True} | _stored.unpacked(state)
+        state = {"extrapolate": True} | pickles.unpacked(state)
         self._fill(*(state[name] for name in ("breaks", "coeffs", *self._STATIC)))
 
     def __repr__(self) -> str:

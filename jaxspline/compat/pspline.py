@@ -17,10 +17,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import jaxspline as js
-from jaxspline import _stored
 from jaxspline._inputs import options
 from jaxspline._inputs.arrays import AnyArray, is_traced, namespace
 from jaxspline._model import MAX_DEGREE
+from jaxspline._stored import pickles
 from jaxspline.compat import _pspline_search
 from jaxspline.compat._precision import floats, in_float64, plain, require
 
@@ -58,10 +58,10 @@ class PsplineFit:
     def __getstate__(self) -> dict[str, Any]:
         state = dict(vars(self))
         spline = state.pop("_spline")
-        return _stored.packed(state) | {"spline": spline}
+        return pickles.packed(state) | {"spline": spline}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = _stored.unpacked(state, _refitted)
+        state = pickles.unpacked(state, _refitted)
         vars(self).update(_spline=state.pop("spline"), **state)
 
 

@@ -149,3 +149,33 @@ def test_an_export_that_takes_a_layer_and_returns_a_spline_can_be_serialised():
 
     exported = jax.export.deserialize(jax.export.export(jax.jit(fit))(layer, y).serialize())
     assert exported.call(layer, y)(0.0) == pytest.approx(1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("version", [2, 3, 4])
+def test_a_serialised_export_of_each_format_returns_its_spline(version):
+    folder = ROOT / f"tests/stored/format{version}"
+    expected = np.load(folder / "export.npz")
+    with jax.enable_x64(False):
+        spline = jax.export.deserialize(bytearray((folder / "export.bin").read_bytes())).call()
+        found = {"values": spline(expected["t"]), "std": spline.std(expected["t"])}
+        found |= {"weights": spline.weights, "df": spline.df}
+    for name, value in found.items():
+        np.testing.assert_allclose(value, expected[name], 2e-5, err_msg=name)
+
+
+def test_a_new_pickle_has_the_keys_that_the_stored_one_has():
+    class Unopened:
+        def __setstate__(self, state):
+            self.state = state
+
+    class Reader(pickle.Unpickler):
+        def find_class(self, module, name):
+            return Unopened if module == "jaxspline" else super().find_class(module, name)
+
+    def keys_of(state):
+        return {k: keys_of(v) for k, v in state.items()} if isinstance(state, dict) else None
+
+    with (ROOT / "tests/stored/format4/objects.pickle").open("rb") as file:
+        stored = Reader(file).load()["spline"].state
+    assert keys_of(js.fit(*wiggle(), lam=1.0).__getstate__()) == keys_of(stored)

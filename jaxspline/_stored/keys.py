@@ -1,0 +1,85 @@
+"""The key under which each field is stored.
+
+A key never changes, since it stands in users' files. A field may be renamed at will: change its
+name on the right-hand side here. A field that has no key is not stored.
+
+A serialised export lists the leaves of a pytree without their keys. So the fields that hold arrays
+must stay in the order in which they are listed here.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+
+class Keys:
+    """Maps the stored keys of one class to its fields, as `Keys(key="field")`."""
+
+    def __init__(self, **field_of_key: str) -> None:
+        self.field_of_key = field_of_key
+
+    def stored(self, instance: object) -> dict[str, Any]:
+        """The values of the instance's fields, by key."""
+        return {key: getattr(instance, field) for key, field in self.field_of_key.items()}
+
+    def fields(self, stored: Mapping[str, object]) -> dict[str, Any]:
+        """The stored values, by field. One that an earlier format lacks is left out."""
+        return {field: stored[key] for key, field in self.field_of_key.items() if key in stored}
+
+    def fields_in_order(self, values: list[object]) -> dict[str, Any]:
+        """The same for values that were stored as a list, in the order of the keys."""
+        return dict(zip(self.field_of_key.values(), values, strict=False))
+
+
+SPLINE = Keys(
+    log_lam="log_lam",
+    df="df",
+    gcv="gcv",
+    cv="cv",
+    reml="reml",
+    noise_variance="noise_variance",
+    lam="lam",
+    status="status",
+    evaluations="evaluations",
+    fitted="_fitted",
+    residuals="_residuals",
+    leverage="_leverage",
+    curve="_curve",
+    design="_design",
+    y="_y",
+    level="_level",
+    model="_model",
+)
+DESIGN = Keys(
+    x="x",
+    weights="weights",
+    roughness="roughness",
+    cycle="cycle",
+    pin_x="pin_x",
+    pin_values="pin_values",
+    gamma="gamma",
+    inflation="inflation",
+    blur="blur",
+    bounds="bounds",
+)
+MODEL = Keys(
+    order="order",
+    method="method",
+    pin_orders="pin_orders",
+    cyclic="cyclic",
+    leave_out="leave_out",
+)
+CURVE = Keys(pieces="_pieces", frame="_frame", tail="_tail")
+PIECES = Keys(
+    knots="knots",
+    derivatives="derivatives",
+    unit="unit",
+    first="first",
+    last="last",
+    usable="usable",
+    observed="observed",
+    trend="trend",
+    rounding="rounding",
+    length="length",
+)
+FRAME = Keys(origin="origin", cycle="cycle", axis="axis", units="units")
+UNITS = Keys(kind="kind", unit="unit", seconds="seconds", zone="zone", calendar="calendar")
