@@ -79,10 +79,12 @@ class Design(NamedTuple):
     response: Any = None
     target: Any = None  # of a search: a df, a noise variance, or a gamma
     log_init: Any = None
-    fold: Any = None  # set by `place`: the cycle's start, and how far folding may have rounded x
+    fold: Any = (
+        None  # set by `with_all_sites`: the cycle's start, and how far folding may have rounded x
+    )
     gamma: Any = None
     inflation: Any = None  # of the noise variance, after a robust loss
-    blur: Any = None  # how far x may have been rounded before it was folded on the host
+    x_rounding: Any = None  # how far x may have been rounded before it was folded on the host
     remainder: Any = None  # what narrowing took off each x, if that would change the steps
     bounds: Any = None  # only in a `Spline`, whose bands stay within them; less the level
 

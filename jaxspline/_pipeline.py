@@ -19,7 +19,7 @@ from jaxspline._selection.choose import choose
 from jaxspline._series import kernels
 from jaxspline._series.checks import search_status, unless_failed
 from jaxspline._series.kernels import Output
-from jaxspline._series.sites import place
+from jaxspline._series.sites import with_all_sites
 from jaxspline._shapes.curve import shaped_fit
 from jaxspline._status import Status
 
@@ -36,16 +36,16 @@ def settle(model: Model, data: Data) -> Settled:
         design = design._replace(target=design.gamma)
     design, settled = design._replace(gamma=None), None
     if selection is not None and (data.loss is None or selection.criterion == "df"):
-        found = choose(model, place(design), y)
+        found = choose(model, with_all_sites(design), y)
         status = search_status(found.converged, found.at_bound)
         settled = Settled(found.log_lam, status, found.evaluations)
         design, model = design.at_lam(found.log_lam), model._replace(selection=None)
     if data.loss is not None:
-        reweighted = reweight(model, place(design), y, data.loss)
+        reweighted = reweight(model, with_all_sites(design), y, data.loss)
         settled = reweighted if settled is None else reweighted.after(settled)
     if settled is None:
         log_lam, at_bound = per_series(
-            kernels.lam_of_period, Task(Work.READ, model), place(design), y
+            kernels.lam_of_period, Task(Work.READ, model), with_all_sites(design), y
         )
         settled = Settled(
             log_lam, search_status(jnp.bool(True), at_bound), jnp.zeros_like(at_bound, jnp.int32)
@@ -69,11 +69,11 @@ def is_shaped(model: Model, data: Data) -> bool:
 
 
 @cached_jit(static=1)
-def fit(model: Model, data: Data) -> tuple[kernels.Fit, Array]:
+def fit(model: Model, data: Data) -> tuple[kernels.FullFit, Array]:
     if is_shaped(model, data):
         return shaped_fit(model, data)
     task = Task(Work.DIAGNOSE, model)
-    return per_series(kernels.full_fit, task, place(data.design), data.y, data.level)
+    return per_series(kernels.full_fit, task, with_all_sites(data.design), data.y, data.level)
 
 
 @cached_jit(static=2)
@@ -92,11 +92,11 @@ def smooth(model: Model, output: Output, data: Data) -> tuple[Array, Array]:
         new_points = None if data.at is None else data.at.shape[-1]
         kernel = partial(kernels.values_at_sites, output, new_points)
         task = Task(Work.DIAGNOSE if output.nu else Work.SOLVE, model)
-        placed = place(design, data.at, data.at_remainder)
+        placed = with_all_sites(design, data.at, data.at_remainder)
         values, status = per_series(kernel, task, placed, *operands)
     else:
         kernel, task = partial(kernels.values_on_curve, output), Task(Work.DIAGNOSE, model)
-        values, status = per_series(kernel, task, place(design), *operands, t)
+        values, status = per_series(kernel, task, with_all_sites(design), *operands, t)
     if data.max_gap is not None:
         status = unless_failed(status, ~(data.max_gap > 0), Status.INVALID_INPUT)
     if data.fill_value is not None:
@@ -107,10 +107,10 @@ def smooth(model: Model, output: Output, data: Data) -> tuple[Array, Array]:
 @cached_jit(static=1)
 def gcv(model: Model, data: Data) -> tuple[Array, Array]:
     task = Task(Work.DIAGNOSE, model)
-    return per_series(kernels.gcv_score, task, place(data.design), data.y)
+    return per_series(kernels.gcv_score, task, with_all_sites(data.design), data.y)
 
 
 @cached_jit(static=3)
 def uncertainty(model: Model, kernel: Any, static: tuple, data: Data) -> Array:
     kernel, task = partial(kernel, *static, data.at.shape[-1]), Task(Work.DIAGNOSE, model)
-    return per_series(kernel, task, place(data.design, data.at), data.y, data.asked)
+    return per_series(kernel, task, with_all_sites(data.design, data.at), data.y, data.asked)

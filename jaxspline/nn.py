@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 from jaxspline._host import calls
 from jaxspline._inputs import arrays, coordinates
 from jaxspline._inputs.arguments import OUTPUT, Arguments
-from jaxspline._inputs.extras import require
+from jaxspline._inputs.extras import import_extra
 from jaxspline._inputs.options import read_order, whole_number
 from jaxspline._inputs.units import Units
 from jaxspline._numerics.logs import exp_of, log_of
@@ -231,7 +231,7 @@ def _log_lam_of_period(period: Any, x: Any, axis: int, order: int) -> Array:
 
 @cache
 def _nnx_module() -> type:
-    nnx: Any = require("flax.nnx", "flax")
+    nnx: Any = import_extra("flax.nnx", "flax")
 
     class NNXSplineSmoother(nnx.Module):
         """`SplineSmoother` as a Flax NNX module: `log_lam` and `log_roughness` are `Param`s."""

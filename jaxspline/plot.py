@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import jaxspline as js
-from jaxspline._inputs.extras import require
+from jaxspline._inputs.extras import import_extra
 from jaxspline._inputs.options import one_of
 from jaxspline._inputs.units import Units
 from jaxspline._spline import Band
@@ -175,7 +175,7 @@ def lorenz(
 
 
 def _axes(ax: "Axes | None") -> "Axes":
-    return require("matplotlib.pyplot", "plot").subplots()[1] if ax is None else ax
+    return import_extra("matplotlib.pyplot", "plot").subplots()[1] if ax is None else ax
 
 
 def _one_series(spline: js.Spline, index: _Index) -> js.Spline:

@@ -5,7 +5,7 @@ from functools import partial
 from typing import Any, TypeVar
 
 from jaxspline._inputs.containers import is_fill_attribute
-from jaxspline._inputs.extras import require
+from jaxspline._inputs.extras import import_extra
 from jaxspline._labelled import common, jobs
 from jaxspline._labelled.cubes import run_cube
 from jaxspline._spline import Spline
@@ -90,7 +90,7 @@ def fit(
     found = run_cube(jobs.fit, array, dim, x, time_unit, options | {"at": at})
     for name in jobs.CURVES:
         _described(found[name], array, options.get("nu", 0), is_spread=name == "std")
-    return require("xarray", "xarray").Dataset(found)
+    return import_extra("xarray", "xarray").Dataset(found)
 
 
 def reduce(
@@ -124,7 +124,7 @@ def reduce(
     found = run_cube(partial(jobs.reduce, function), array, dim, x, time_unit, options)
     if list(found) == [None]:
         return found[None].rename(array.name)
-    return require("xarray", "xarray").Dataset(found)
+    return import_extra("xarray", "xarray").Dataset(found)
 
 
 def _one_variable(data: Any, dim: Hashable, verb: str) -> Any:
@@ -134,7 +134,7 @@ def _one_variable(data: Any, dim: Hashable, verb: str) -> Any:
 
 
 def _checked(data: Any, dim: Hashable) -> Any:
-    xr = require("xarray", "xarray")
+    xr = import_extra("xarray", "xarray")
     if not isinstance(data, xr.DataArray | xr.Dataset):
         raise TypeError(f"expected an xarray DataArray or Dataset, not {type(data).__name__}")
     if dim not in data.dims:

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxspline._solver.arithmetic import Form
 from jaxspline._solver.chunks import Chunked
 from jaxspline._solver.factor import Factor
-from jaxspline._solver.steps import Step, eliminate
+from jaxspline._solver.steps import Elimination, eliminate
 from jaxspline._solver.sweeps import Meeting, Sweeps
 from jaxspline._solver.system import Site, Stepper, System
 
@@ -44,7 +44,7 @@ class SmallLoops(Sweeps):
         return jax.tree.map(lax.optimization_barrier, found)
 
     def eliminate(self, stepper: Stepper, nu: int, first: Factor, sites: Site) -> Any:
-        def forward(forces: list[Array], stored: tuple[Step, Array]) -> Any:
+        def forward(forces: list[Array], stored: tuple[Elimination, Array]) -> Any:
             return stored[0].forward(forces, stored[1])
 
         last, steps = _packed_scan(

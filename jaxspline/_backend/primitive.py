@@ -26,8 +26,8 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 from jaxspline._backend import sharding
+from jaxspline._backend.flat_kernel import FlatKernel
 from jaxspline._backend.plan import Plan, Task, plan_for_shapes
-from jaxspline._backend.program import Program
 from jaxspline._backend.tiles import run_batch
 
 _primitive = Primitive("per_series")
@@ -60,10 +60,10 @@ def per_series(
             partial(structured, like or kernel, plan_for_shapes(task, y.dtype)), *types
         )
     outputs, output_tree = jax.tree.flatten(results)
-    program = Program(
+    flat = FlatKernel(
         lambda *a: jax.tree.leaves(structured(kernel, *a)), task, fields, tuple(outputs)
     )
-    return jax.tree.unflatten(output_tree, _bind(program, rank, operands))
+    return jax.tree.unflatten(output_tree, _bind(flat, rank, operands))
 
 
 def check_shape(array: Any) -> None:
@@ -78,11 +78,11 @@ def _one_series(array: Any, rank: int) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(array.shape[rank:], array.dtype)
 
 
-def _bind(program: Program, rank: int, operands: Sequence[Array]) -> list[Array]:
+def _bind(flat: FlatKernel, rank: int, operands: Sequence[Array]) -> list[Array]:
     for operand in operands:
         check_shape(operand)
     operands, devices = sharding.vary_alike(operands), sharding.device_request()
-    return _primitive.bind(*operands, program=program, rank=rank, devices=devices)
+    return _primitive.bind(*operands, flat=flat, rank=rank, devices=devices)
 
 
 @_primitive.def_impl
@@ -92,41 +92,41 @@ def _run_eagerly(*operands: Array, **params: Any) -> list[Array]:
 
 
 @_primitive.def_abstract_eval
-def _result_types(*operands: Any, program: Program, rank: int, **_: Any) -> list[Any]:
-    return [sharding.result_type(operands, rank, output) for output in program.outputs]
+def _result_types(*operands: Any, flat: FlatKernel, rank: int, **_: Any) -> list[Any]:
+    return [sharding.result_type(operands, rank, output) for output in flat.outputs]
 
 
 def _vmap(
-    operands: Sequence[Array], axes: Sequence[int | None], *, program: Program, rank: int, **_: Any
+    operands: Sequence[Array], axes: Sequence[int | None], *, flat: FlatKernel, rank: int, **_: Any
 ) -> tuple[list[Array], list[int]]:
     pairs = zip(operands, axes, strict=True)
     moved = [a[None] if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in pairs]
-    return _bind(program, rank + 1, moved), [0] * len(program.outputs)
+    return _bind(flat, rank + 1, moved), [0] * len(flat.outputs)
 
 
 def _jvp(
-    operands: Sequence[Array], tangents: Sequence[Any], *, program: Program, rank: int, **_: Any
+    operands: Sequence[Array], tangents: Sequence[Any], *, flat: FlatKernel, rank: int, **_: Any
 ) -> tuple[list[Array], list[Any]]:
-    results = _bind(program, rank, operands)
+    results = _bind(flat, rank, operands)
     moving = [i for i, a in enumerate(tangents) if _is_real(a)]
     wanted = [i for i, a in enumerate(results) if _is_real(a)]
     changes = {}
     if moving:
         arguments = [*operands, *(tangents[i] for i in moving)]
-        derived = _bind(program.tangent(moving, wanted), rank, arguments)
+        derived = _bind(flat.tangent(moving, wanted), rank, arguments)
         changes = dict(zip(wanted, derived, strict=True))
     zeros = [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results]
     return results, [changes.get(i, zero) for i, zero in enumerate(zeros)]
 
 
 def _transpose(
-    cotangents: Sequence[Any], *operands: Any, program: Program, rank: int, **_: Any
+    cotangents: Sequence[Any], *operands: Any, flat: FlatKernel, rank: int, **_: Any
 ) -> list[Array | None]:
     linear = {i: a.aval for i, a in enumerate(operands) if ad.is_undefined_primal(a)}
     wanted = [i for i, a in enumerate(cotangents) if _is_real(a)]
     gradients: list[Array | None] = [None] * len(operands)
     if wanted:
-        transposed = program.transpose({i: _one_series(a, rank) for i, a in linear.items()}, wanted)
+        transposed = flat.transpose({i: _one_series(a, rank) for i, a in linear.items()}, wanted)
         fixed = [a for i, a in enumerate(operands) if i not in linear]
         results = _bind(transposed, rank, fixed + [cotangents[i] for i in wanted])
         for (i, operand), result in zip(linear.items(), results, strict=True):
@@ -139,13 +139,13 @@ def _is_real(value: Any) -> bool:
     return not isinstance(value, ad.Zero) and jnp.issubdtype(value.dtype, jnp.floating)
 
 
-def _lower(platform: str, context: Any, *args: Any, program: Program, rank: int, **_: Any) -> Any:
+def _lower(platform: str, context: Any, *args: Any, flat: FlatKernel, rank: int, **_: Any) -> Any:
     # Kernels see plain arrays: `result_type` has already accounted for the mesh.
     operands, results = (
         [jax.core.ShapedArray(a.shape, a.dtype, sharding=sharding.unsharded(a)) for a in types]
         for types in (context.avals_in, context.avals_out)
     )
-    run: Callable[..., Any] = partial(run_batch, program, rank, platform)
+    run: Callable[..., Any] = partial(run_batch, flat, rank, platform)
     devices = getattr(context.module_context.axis_context, "num_devices", 1)  # 1 in shard_map
     if rank > 0 and devices > 1:
         run = sharding.on_each_device(run, rank, operands, results)

@@ -9,35 +9,35 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxspline._backend.flat_kernel import FlatKernel
 from jaxspline._backend.ordering import Ordering, is_shuffled
 from jaxspline._backend.plan import plan_for
-from jaxspline._backend.program import Program
 from jaxspline._numerics.tangents import restrict
 
 
-def run_batch(program: Program, rank: int, platform: str, *operands: Array) -> list[Array]:
+def run_batch(flat: FlatKernel, rank: int, platform: str, *operands: Array) -> list[Array]:
     """Each operand has `rank` leading batch axes, which broadcast against each other."""
     batch = jnp.broadcast_shapes(*(operand.shape[:rank] for operand in operands))
-    count, size, model = math.prod(batch), len(program.design), program.task.model
+    count, size, model = math.prod(batch), len(flat.design), flat.task.model
     if count == 0:
-        return [jnp.zeros(batch + output.shape, output.dtype) for output in program.outputs]
+        return [jnp.zeros(batch + output.shape, output.dtype) for output in flat.outputs]
     varies = [math.prod(operand.shape[:rank]) != 1 for operand in operands]
-    flat = [
+    laid_out = [
         jnp.broadcast_to(a, batch + a.shape[rank:]).reshape(count, *a.shape[rank:])
         if varying
         else a.reshape(a.shape[rank:])
         for a, varying in zip(operands, varies, strict=True)
     ]
-    outputs = [jax.ShapeDtypeStruct((count, *a.shape), a.dtype) for a in program.outputs]
-    x, y = flat[0], flat[size]
-    plan_with = partial(plan_for, platform, program.task, count, x.shape[-1], y.dtype)
+    outputs = [jax.ShapeDtypeStruct((count, *a.shape), a.dtype) for a in flat.outputs]
+    x, y = laid_out[0], laid_out[size]
+    plan_with = partial(plan_for, platform, flat.task, count, x.shape[-1], y.dtype)
     only_y_varies = size > 0 and varies[size] and not any(varies[:size])
 
     def run(ordering: Ordering | None, complete: bool) -> list[Array]:
         plan = plan_with(shared=complete and only_y_varies)._replace(
             ordering=ordering, complete=complete
         )
-        return _map(partial(program.kernel, plan), flat, varies, outputs, plan.lanes)
+        return _map(partial(flat.kernel, plan), laid_out, varies, outputs, plan.lanes)
 
     ordering, complete, shortcuts = None, bool(model.known_complete), plan_with().shortcuts
     if size == 0 or (model.known_sorted and x.shape[-1] == y.shape[-1] and not model.cyclic):
@@ -57,7 +57,7 @@ def run_batch(program: Program, rank: int, platform: str, *operands: Array) -> l
         )
     else:
         results = run(ordering, complete)
-    return [a.reshape(batch + b.shape) for a, b in zip(results, program.outputs, strict=True)]
+    return [a.reshape(batch + b.shape) for a, b in zip(results, flat.outputs, strict=True)]
 
 
 def _map(

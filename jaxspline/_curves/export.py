@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from jaxspline._curves.pieces import Pieces
-from jaxspline._inputs.extras import require
+from jaxspline._inputs.extras import import_extra
 
 
 def to_ppoly(
     pieces: Pieces, origins: np.ndarray, axis: int, tail: int, mode: str, derivatives: Callable
 ) -> Any:
     """`derivatives(t)` gives all of them at t, with respect to x / unit. The rest is NumPy."""
-    interpolate = require("scipy.interpolate", "scipy")
+    interpolate = import_extra("scipy.interpolate", "scipy")
     knots = pieces.knots.reshape(-1, pieces.knots.shape[-1])
     if (knots != knots[0]).any() or (origins != origins[0]).any():
         raise ValueError("a PPoly has one set of breaks, but these series have different x")

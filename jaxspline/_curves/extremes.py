@@ -183,10 +183,10 @@ def _joined_at_knots(segments: _Segments, steps: Array, heights: Array, unit: Ar
     """
     knots, derivatives, low, high = lax.stop_gradient(segments)
     heights = heights.reshape(len(knots), -1)
-    blur = 2 * jnp.finfo(knots.dtype).eps * abs(knots) / lax.stop_gradient(unit)
+    knot_rounding = 2 * jnp.finfo(knots.dtype).eps * abs(knots) / lax.stop_gradient(unit)
     end, following = heights[:, -1], jnp.roll(heights[:, 0], -1)
-    meets = abs(end - following) <= blur * abs(taylor(derivatives[1:], high))
-    is_end = meets[:, None] & (steps.reshape(heights.shape) >= (high - blur)[:, None])
+    meets = abs(end - following) <= knot_rounding * abs(taylor(derivatives[1:], high))
+    is_end = meets[:, None] & (steps.reshape(heights.shape) >= (high - knot_rounding)[:, None])
     is_end &= steps.reshape(heights.shape) > low[:, None]
     return jnp.where(is_end, following[:, None], heights).ravel()
 

@@ -9,12 +9,14 @@ from jaxspline._inputs.arrays import AnyArray, namespace
 from jaxspline._inputs.problem import Problem
 from jaxspline._model import Design, Settled
 from jaxspline._piecewise import PiecewisePolynomial
-from jaxspline._series.kernels import Fit
+from jaxspline._series.kernels import FullFit
 from jaxspline._spline import Spline
 from jaxspline._stored import keys
 
 
-def build_spline(problem: Problem, settled: Settled | None, fit: Fit, status: AnyArray) -> Spline:
+def build_spline(
+    problem: Problem, settled: Settled | None, fit: FullFit, status: AnyArray
+) -> Spline:
     data, batch = (
         problem.data if settled is None else settled.applied_to(problem.data),
         status.shape,

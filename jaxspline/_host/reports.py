@@ -90,7 +90,7 @@ def _cause(index: tuple, problem: Problem) -> tuple[str, bool]:
         return "two pins contradict each other: they give one derivative two values at one x", False
     distinct = len(np.unique(x[present & (weights > 0)]))
     if design.cycle is not None and distinct:  # phases that differ by rounding are one
-        rounding = max(4 * np.finfo(x.dtype).eps * np.nanmax(abs(x)), design.blur or 0)
+        rounding = max(4 * np.finfo(x.dtype).eps * np.nanmax(abs(x)), design.x_rounding or 0)
         x = x % design.cycle
         phases = np.sort(x[present & (weights > 0)])
         steps = np.diff(phases, append=phases[0] + design.cycle)

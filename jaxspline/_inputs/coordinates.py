@@ -70,7 +70,7 @@ class Rounding:
         self.steps = np.diff(np.sort(exact))
         self.narrowed_steps = np.diff(np.sort(narrowed))
 
-    def blurs_steps(self) -> bool:
+    def distorts_steps(self) -> bool:
         """Whether over a tenth of the steps of some series have changed by a twentieth."""
         return self._exceeds(0.1, abs(self.narrowed_steps - self.steps) > self.steps / 20)
 

@@ -73,7 +73,9 @@ def read_data(given: Arguments) -> tuple[Data, Frame, Each]:
     if cycle is not None and arrays.is_on_host(x, cycle):
         parts = coordinates.in_three(cycle * units.scale, dtype)
         frame = Frame(coordinates.earliest(x, dtype), axis, units, parts)
-        design = design._replace(x=frame.localised(x), blur=_blur(x, cycle, units).astype(dtype))
+        design = design._replace(
+            x=frame.localised(x), x_rounding=_rounding_of_phases(x, cycle, units).astype(dtype)
+        )
     else:
         local, origin, remainder = _localised(x, y, weights, dtype, units.scale)
         design = design._replace(x=local, remainder=remainder if cycle is None else None)
@@ -100,7 +102,7 @@ def _each(
         return value.astype(dtype)
 
 
-def _blur(x: np.ndarray, cycle: np.ndarray, units: Units) -> np.ndarray:
+def _rounding_of_phases(x: np.ndarray, cycle: np.ndarray, units: Units) -> np.ndarray:
     """How far apart the rounding of x, and of the cycle, may leave phases that are one."""
     is_float, reach = x.dtype.kind == "f", x
     if not is_float:
@@ -162,7 +164,7 @@ def _localised(
     if not coordinates.is_narrowed(x, local):
         return local, origin, None
     rounding = rounding_of(local, origin)
-    if rounding.blurs_steps():  # an observed site, as the origin, may save digits
+    if rounding.distorts_steps():  # an observed site, as the origin, may save digits
         observed = _observed_sites(x, y, weights)
         local, origin = measured(observed)
         rounding = rounding_of(local, origin)

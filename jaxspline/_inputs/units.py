@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxspline._inputs import arrays, containers, coordinates
 from jaxspline._inputs.arrays import AnyArray, refuse, warn
-from jaxspline._inputs.extras import require
+from jaxspline._inputs.extras import import_extra
 
 _KINDS = {"": "numbers", "M": "dates", "m": "durations"}
 _DAYS_IN_A_YEAR = {"360_day": 360, "noleap": 365, "all_leap": 366, "julian": 365.25}
@@ -130,7 +130,7 @@ class Units(NamedTuple):
         """cftime's dates, if x held them; None for NaT."""
         if self.calendar is None:
             return times
-        epoch = require("cftime", "xarray").datetime(1970, 1, 1, calendar=self.calendar)
+        epoch = import_extra("cftime", "xarray").datetime(1970, 1, 1, calendar=self.calendar)
         elapsed = (times - np.datetime64(0, "us")).ravel().tolist()
         dates = [step if step is None else epoch + step for step in elapsed]
         return np.array(dates, object).reshape(np.shape(times))
@@ -159,11 +159,13 @@ def _as_duration(given: Any, name: str) -> Any:
     """From a string such as "10D", or from one of pandas' offsets."""
     try:
         if isinstance(given, str):
-            return require("pandas", "pandas").Timedelta(given)
+            return import_extra("pandas", "pandas").Timedelta(given)
         if hasattr(given, "freqstr") and hasattr(given, "rollback"):
             kind = type(given).__name__
             if kind == "DateOffset" and given.kwds.keys() <= _FIXED:
-                return given.n * require("pandas", "pandas").Timedelta(**given.kwds or {"days": 1})
+                return given.n * import_extra("pandas", "pandas").Timedelta(
+                    **given.kwds or {"days": 1}
+                )
             return (
                 np.timedelta64(given.n, "W")
                 if kind == "Week"

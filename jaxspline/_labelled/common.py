@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxspline._inputs import arrays
 from jaxspline._inputs.arguments import OUTPUT
-from jaxspline._inputs.extras import require
+from jaxspline._inputs.extras import import_extra
 from jaxspline._inputs.pins import Pin
 from jaxspline._inputs.units import Units
 from jaxspline._robust.losses import Loss
@@ -30,7 +30,7 @@ _NUMBERS = (
 )
 
 
-class Sites:
+class SiteLabels:
     """An index or a coordinate as x. Times count in `time_unit`, which is seconds if it is None."""
 
     def __init__(self, labels: Any, name: str, time_unit: str | None) -> None:
@@ -48,10 +48,10 @@ class Sites:
         if not isinstance(np.ravel(np.asarray(given, object))[0], str):
             return given
         if self.units.calendar:
-            parse = require("xarray", "xarray").date_range
+            parse = import_extra("xarray", "xarray").date_range
             calendar = {"calendar": self.units.calendar, "use_cftime": True, "periods": 1}
             return np.vectorize(lambda text: parse(str(text), **calendar)[0], [object])(given)[()]
-        dates = require("pandas", "pandas").to_datetime(given, format="ISO8601")
+        dates = import_extra("pandas", "pandas").to_datetime(given, format="ISO8601")
         return dates.tz_localize(self.units.zone) if dates.tz is None else dates
 
     def points(self, given: Any, name: str) -> np.ndarray:

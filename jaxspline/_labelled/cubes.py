@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxspline._inputs import arrays
-from jaxspline._inputs.extras import require
+from jaxspline._inputs.extras import import_extra
 from jaxspline._inputs.units import Units
 from jaxspline._labelled import common, dims, jobs
 from jaxspline._labelled.jobs import Batch, Job
@@ -22,7 +22,7 @@ class _Operand:
         self.position = position
 
 
-class _Call(NamedTuple):
+class _CubeTask(NamedTuple):
     job: Job
     units: Units
     x: Any  # an array, or an operand
@@ -35,18 +35,18 @@ def run_cube(
     job: Job, data: Any, dim: Hashable, x: Any, time_unit: str | None, options: dict[str, Any]
 ) -> dict[Any, Any]:
     """The job's results, as DataArrays."""
-    xr = require("xarray", "xarray")
+    xr = import_extra("xarray", "xarray")
     coordinate = _coordinate(data, dim, x)
     operands, core_dims = [dims.unfilled(data, np.nan)], [[dim]]
     name = f"the coordinate {coordinate.name!r}"
     if coordinate.ndim == 1 and not coordinate.variable.chunks:
         labels = coordinate.to_numpy() if coordinate.dtype == object else coordinate
-        sites = common.Sites(labels, name, time_unit)
+        sites = common.SiteLabels(labels, name, time_unit)
         places = sites.x
     else:  # each chunk has its own part. Only objects need one value to show what they are.
         is_object, first = coordinate.dtype == object, (0,) * coordinate.ndim
         sample = np.ravel(coordinate[first]) if is_object else np.empty(0, coordinate.dtype)
-        sites, places = common.Sites(sample, name, time_unit), _Operand(1)
+        sites, places = common.SiteLabels(sample, name, time_unit), _Operand(1)
         operands.append(dims.unfilled(coordinate, np.nan).reset_coords(drop=True).rename(None))
         core_dims.append([dim])
     at = sites.parsed(options.get("at"))
@@ -81,7 +81,7 @@ def run_cube(
         data,
         weights if hasattr(weights, "dtype") else None,
     )
-    call, order = _Call(job, sites.units, places, options, dtype, is_lazy), list(data.dims)
+    call, order = _CubeTask(job, sites.units, places, options, dtype, is_lazy), list(data.dims)
     along, sizes = dim, {}
     if at is not None:
         along = order[order.index(dim)] = dims.POINTS
@@ -98,10 +98,15 @@ def run_cube(
 
 
 def _apply(
-    call: _Call, sites: common.Sites, operands: list[Any], core_dims: Any, along: Any, sizes: Any
+    call: _CubeTask,
+    sites: common.SiteLabels,
+    operands: list[Any],
+    core_dims: Any,
+    along: Any,
+    sizes: Any,
 ) -> dict[Any, Any]:
     apply = partial(
-        require("xarray", "xarray").apply_ufunc, input_core_dims=core_dims, keep_attrs=True
+        import_extra("xarray", "xarray").apply_ufunc, input_core_dims=core_dims, keep_attrs=True
     )
     is_reduction = call.job not in (jobs.smooth, jobs.fit)
     if is_reduction and not call.is_lazy:  # then nothing has to be known in advance
@@ -139,7 +144,7 @@ def _coordinate(data: Any, dim: Hashable, x: Any) -> Any:
     return dims.in_order_of(x, data).rename(dim if x.name is None else x.name)
 
 
-def _result_types(call: _Call, sites: common.Sites) -> dict[Any, np.dtype]:
+def _result_types(call: _CubeTask, sites: common.SiteLabels) -> dict[Any, np.dtype]:
     """Dask needs them in advance. A caller's function shows its own on a made-up series."""
     if call.job is jobs.smooth:
         return {"fitted": call.dtype}
@@ -165,13 +170,13 @@ def _with_whole_series(array: Any, core_dims: list[Hashable]) -> Any:
     return array.copy(deep=False, data=values.chunk(others | dict.fromkeys(core_dims, -1)).data)
 
 
-def _as_outputs(call: _Call, types: dict[Any, np.dtype], *blocks: Any) -> Any:
+def _as_outputs(call: _CubeTask, types: dict[Any, np.dtype], *blocks: Any) -> Any:
     found = _run_block(call, *blocks)
     outputs = tuple(found[name].astype(dtype, copy=False) for name, dtype in types.items())
     return outputs if len(outputs) > 1 else outputs[0]
 
 
-def _run_block(call: _Call, y: Any, *blocks: Any) -> dict[Any, np.ndarray]:
+def _run_block(call: _CubeTask, y: Any, *blocks: Any) -> dict[Any, np.ndarray]:
     batches = [y.shape[:-1]]
 
     def from_block(name: str, value: Any) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxspline._inputs import arrays
 from jaxspline._inputs.alignment import covers
 from jaxspline._inputs.containers import fill_values
-from jaxspline._inputs.extras import require
+from jaxspline._inputs.extras import import_extra
 from jaxspline._labelled import common
 
 POINTS, INTERVALS = "jaxspline_points", "jaxspline_intervals"  # dimensions of our own
@@ -49,7 +49,7 @@ def compare_units(points: Any, coordinate: Any, name: str) -> None:
 
 def labelled(value: Any, name: str, data: Any, dim: Hashable, at_dim: Hashable | None) -> Any:
     """A DataArray whose dimension along the sites, if any, is one that `run_cube` knows."""
-    xr = require("xarray", "xarray")
+    xr = import_extra("xarray", "xarray")
     if not isinstance(value, xr.DataArray):
         if name == "at":
             return xr.DataArray(np.atleast_1d(value), dims=[POINTS])
@@ -92,7 +92,7 @@ def _following_dims(value: np.ndarray, name: str, data: Any, dim: Hashable) -> A
             size == sizes[d] or (size == 1 and d != dim) for d, size in pairs
         ):
             shared = [d for d, size in pairs if size != sizes[d]]
-            return require("xarray", "xarray").DataArray(value, dims=dims).squeeze(shared)
+            return import_extra("xarray", "xarray").DataArray(value, dims=dims).squeeze(shared)
     raise ValueError(
         f"{name} has shape {value.shape}, which does not fit the data's {dict(data.sizes)}"
     )

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxspline._inputs.alignment import covers
 from jaxspline._inputs.arrays import as_array, as_weights, warn
-from jaxspline._inputs.extras import require
+from jaxspline._inputs.extras import import_extra
 from jaxspline._labelled import common
 from jaxspline._labelled.groups import run_groups
 from jaxspline._labelled.jobs import Batch, Job
@@ -20,7 +20,7 @@ class Table:
     def __init__(
         self, data: Any, x: Any, by: Any, at: Any, columns: Any, time_unit: Any, options: Any
     ) -> None:
-        self.pd = pd = require("pandas", "pandas")
+        self.pd = pd = import_extra("pandas", "pandas")
         if not isinstance(data, pd.Series | pd.DataFrame):
             kind = f"{type(data).__module__.partition('.')[0]}.{type(data).__name__}"
             remedy = "; convert it with its .to_pandas()" if hasattr(data, "to_pandas") else ""
@@ -35,7 +35,9 @@ class Table:
                 "the index has several levels; unstack all but one, or name them in x and by"
             )
         labels = data.index if x is None else self._column(x, "x")
-        self.sites = common.Sites(labels, "the index" if x is None else f"column {x!r}", time_unit)
+        self.sites = common.SiteLabels(
+            labels, "the index" if x is None else f"column {x!r}", time_unit
+        )
         self.zone, self.at = self.sites.units.zone and pd.Index(labels).dropna()[0].tzinfo, None
         if at is not None:
             self.at = pd.Index(self.sites.parsed(at if np.ndim(at) else [at]))

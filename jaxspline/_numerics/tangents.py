@@ -63,7 +63,7 @@ def _fixed_point(update: Callable[..., Array], *arguments: Array) -> Array:
     return arguments[-1]
 
 
-class _Progress(NamedTuple):
+class _LinearLoop(NamedTuple):
     solution: Array
     going: Array
     steps: Array
@@ -83,7 +83,7 @@ def _fixed_point_jvp(update: Any, primals: Any, tangents: Any) -> Any:
     start, tolerance = len(given) - len(point), float(jnp.finfo(point.dtype).eps) ** 0.5
 
     def iterate(matrix: Callable[[Array], Array], right: Array) -> Array:
-        def step(now: _Progress) -> _Progress:
+        def step(now: _LinearLoop) -> _LinearLoop:
             correction = right - matrix(now.solution)
             solution = now.solution + jnp.where(now.steps < PATIENCE, correction, correction / 2)
             moved, size = (abs(a[start:]).max() for a in (correction, solution))
@@ -92,7 +92,7 @@ def _fixed_point_jvp(update: Any, primals: Any, tangents: Any) -> Any:
             remaining = moved * jnp.maximum(steps.astype(moved.dtype) / 16, 1)
             ends_round = steps % _ROUND == 0
             is_stuck = ends_round & ~(moved < 0.99 * now.earlier_move)
-            return _Progress(
+            return _LinearLoop(
                 solution=solution,
                 going=(remaining > tolerance * size) & ~is_stuck,
                 steps=steps,
@@ -102,7 +102,7 @@ def _fixed_point_jvp(update: Any, primals: Any, tangents: Any) -> Any:
             )
 
         far = jnp.full((), jnp.inf, right.dtype)
-        first = _Progress(right, jnp.bool(True), jnp.int32(0), far, right, far)
+        first = _LinearLoop(right, jnp.bool(True), jnp.int32(0), far, right, far)
         return lax.while_loop(lambda now: now.going, step, first).best
 
     def matrix(changes: Array) -> Array:

@@ -1,4 +1,4 @@
-"""A fit with a loss is the `State` that `Estimator.step` leaves in place.
+"""A fit with a loss is the `Estimate` that `Estimator.step` leaves in place.
 
 errors   e = sqrt(w) (y - f)
 scale    stated; or the larger of the M-scale of e and a local scale
@@ -27,7 +27,7 @@ from jaxspline._series.series import Series
 from jaxspline._series.sites import sort_sites
 
 
-class State(NamedTuple):
+class Estimate(NamedTuple):
     fitted: Array
     log_scale: Array
     local: Array  # the scale at each site, over that of the series; at least 1
@@ -82,11 +82,11 @@ class Estimator:
 
     @property
     def findings(self) -> Findings:
-        leaders = None if self.smoothness is None else self.smoothness.evidence.leaders
+        leaders = None if self.smoothness is None else self.smoothness.merged.leaders
         return Findings(self.screening, leaders)
 
     @property
-    def start(self) -> State:
+    def start(self) -> Estimate:
         """A level curve, and a scale that holds every point.
 
         A baseline starts at the data, so that its first step is the plain fit. From a level curve
@@ -100,10 +100,10 @@ class Estimator:
         log_lam, df = (
             (self.stated_lam, log_scale * 0) if self.smoothness is None else self.smoothness.pilot()
         )
-        return State(fitted, log_scale, jnp.ones_like(fitted), log_lam, df)
+        return Estimate(fitted, log_scale, jnp.ones_like(fitted), log_lam, df)
 
-    def step(self, state: State, is_last: Any = True, moves_lam: Any = True) -> State:
-        """Before the last stage there is no local scale, and Huber stands in for the bisquare."""
+    def step(self, state: Estimate, is_last: Any = True, moves_lam: Any = True) -> Estimate:
+        """Before the last phase there is no local scale, and Huber stands in for the bisquare."""
         state = self._rescaled(state, is_last)
         factors, slope = self.factors(state, is_last)
         if self.smoothness is None:
@@ -120,7 +120,7 @@ class Estimator:
         fitted = series.centre + series.scale * values
         return state._replace(fitted=jnp.where(self.prior.observed, fitted, 0))
 
-    def _rescaled(self, state: State, is_last: Any) -> State:
+    def _rescaled(self, state: Estimate, is_last: Any) -> Estimate:
         if self.stated_scale is not None:
             return state._replace(log_scale=jnp.log(self.stated_scale), local=jnp.ones_like(self.y))
         prior, errors, local = self.prior, self.errors(state), jnp.ones_like(self.y)
@@ -150,7 +150,7 @@ class Estimator:
         local = jnp.maximum(local, least_local * jnp.exp(-log_scale))
         return state._replace(log_scale=log_scale, local=local)
 
-    def _above_the_bias(self, state: State, log_scale: Array) -> Array:
+    def _above_the_bias(self, state: Estimate, log_scale: Array) -> Array:
         """A step towards a baseline's local scale. Whole steps would make the ends swing.
 
         The floor of 1 comes after the step, so that it is reached and not only approached.
@@ -160,13 +160,13 @@ class Estimator:
         wanted = 2 * self.root_weights * bias * jnp.exp(-log_scale)
         return jnp.maximum(state.local + (wanted - state.local) / 4, 1)
 
-    def errors(self, state: State) -> Array:
+    def errors(self, state: Estimate) -> Array:
         return self.root_weights * (self.y - state.fitted)
 
-    def standardised(self, state: State) -> Array:
+    def standardised(self, state: Estimate) -> Array:
         return self.errors(state) * jnp.exp(-state.log_scale) / state.local
 
-    def factors(self, state: State, is_last: Any = True) -> tuple[Array, Array]:
+    def factors(self, state: Estimate, is_last: Any = True) -> tuple[Array, Array]:
         """Those on the weights, and mean(psi'), where psi(u) = u factor(u)."""
 
         def factor(u: Array) -> Array:
@@ -182,16 +182,16 @@ class Estimator:
         factors = factor(u)
         if self.screening is not None:
             suspects, cleared = self.screening
-            # A suspect stays out until the last stage, and then counts only if the others vouch.
+            # A suspect stays out until the last phase, and then counts only if the others vouch.
             strict = self.loss if isinstance(self.loss, Bisquare) else Bisquare()
             factors = jnp.where(suspects, jnp.where(is_last, strict._factor(u), 0), factors)
             factors = jnp.where(cleared, 1, factors)
         return factors, jnp.maximum(self.prior.mean(slope, u), 1e-3)
 
-    def pseudo_data(self, state: State, factors: Array, slope: Array) -> Array:
+    def pseudo_data(self, state: Estimate, factors: Array, slope: Array) -> Array:
         return state.fitted + factors * (self.y - state.fitted) / slope
 
-    def inflation(self, state: State, factors: Array, slope: Array) -> Array:
+    def inflation(self, state: Estimate, factors: Array, slope: Array) -> Array:
         """Takes the noise variance of the last weighted fit to Huber's for the estimator.
 
         His is sum(psi^2) / (n - df) * mean(factor) / mean(psi')^2, which no outlier can raise far.
@@ -218,7 +218,7 @@ class Estimator:
 
         return self.prior.plan.reductions.summarise(terms, self.root_weights, values)["size"]
 
-    def rounding(self, state: State) -> tuple[Array, Array]:
+    def rounding(self, state: Estimate) -> tuple[Array, Array]:
         """How far rounding alone might move each error, and the least of that on average.
 
         A tall peak costs digits only nearby. A level costs few, since the sweeps take it off.

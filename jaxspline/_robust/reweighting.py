@@ -1,4 +1,4 @@
-"""Reach the estimator's fixed point by stages, and differentiate it where it stands."""
+"""Reach the estimator's fixed point by phases, and differentiate it where it stands."""
 
 import math
 import operator
@@ -13,7 +13,7 @@ from jaxspline._backend.primitive import per_series
 from jaxspline._backend.reductions import ANY, Terms
 from jaxspline._model import Design, Model, Settled
 from jaxspline._numerics.tangents import PATIENCE, as_fixed_point
-from jaxspline._robust.estimator import Estimator, Findings, State, only_if
+from jaxspline._robust.estimator import Estimate, Estimator, Findings, only_if
 from jaxspline._robust.losses import Bisquare, Expectile, Huber, Loss, estimates_scale
 from jaxspline._robust.suspects import Screening
 from jaxspline._selection.choose import checked_target
@@ -24,7 +24,7 @@ from jaxspline._series.sites import is_scale
 from jaxspline._status import Status
 
 MAX_STEPS = 500
-_ROUGHLY = 0.1, 40  # the tolerance in scales, and the most steps, of a stage that is only a start
+_ROUGHLY = 0.1, 40  # the tolerance in scales, and the most steps, of a phase that is only a start
 _MOST_REJECTED = 1 / 3  # of the points; with more, the outliers might be the others
 
 
@@ -48,14 +48,14 @@ def _checked(loss: Loss) -> tuple[Loss, Any]:
     return cleaned, jax.tree.reduce(operator.and_, fits, True)
 
 
-class _Stage(NamedTuple):
+class _Phase(NamedTuple):
     is_last: Any
     moves_lam: Any
     tolerance: Any  # in scales
     most_steps: Any
 
 
-def _stages(estimator: Estimator) -> list[_Stage]:
+def _phases(estimator: Estimator) -> list[_Phase]:
     """A pilot at a fixed lam; a convex loss with one scale; and then the estimator itself.
 
     The scale starts wide, and narrows. So nothing is rejected until the curve has had its chance.
@@ -64,38 +64,38 @@ def _stages(estimator: Estimator) -> list[_Stage]:
     tolerance = math.sqrt(eps) / 4 if estimator.stated_scale is not None else 100 * eps**0.7
     if isinstance(loss, Expectile):  # once no point changes sides, the curve stands still
         tolerance = math.sqrt(eps) / 4 if chooses else 0
-    stages = [_Stage(False, False, *_ROUGHLY)] if chooses else []
+    phases = [_Phase(False, False, *_ROUGHLY)] if chooses else []
     if chooses or estimates_scale(loss):
-        stages.append(_Stage(False, True, *_ROUGHLY))
+        phases.append(_Phase(False, True, *_ROUGHLY))
     elif isinstance(loss, Bisquare):
-        stages.append(_Stage(False, True, tolerance, MAX_STEPS))
-    return [*stages, _Stage(True, True, tolerance, MAX_STEPS)]
+        phases.append(_Phase(False, True, tolerance, MAX_STEPS))
+    return [*phases, _Phase(True, True, tolerance, MAX_STEPS)]
 
 
-class _End(NamedTuple):
-    state: State
+class _Reweighted(NamedTuple):
+    state: Estimate
     converged: Array
     evaluations: Array
     findings: Findings | None = None
 
 
-def _like_an_end(plan: Plan, design: Design, y: Array, loss: Loss) -> _End:
-    state = State(design.x, y[0], design.x, y[0], y[0])
+def _like_an_end(plan: Plan, design: Design, y: Array, loss: Loss) -> _Reweighted:
+    state = Estimate(design.x, y[0], design.x, y[0], y[0])
     screening = Screening(design.x > 0, design.x > 0) if estimates_scale(loss) else None
     findings = Findings(screening, like_leaders(plan.model, design.x))
-    return _End(state, jnp.bool(True), jnp.int32(0), findings)
+    return _Reweighted(state, jnp.bool(True), jnp.int32(0), findings)
 
 
-def _iterate(plan: Plan, design: Design, y: Array, loss: Loss) -> _End:
+def _iterate(plan: Plan, design: Design, y: Array, loss: Loss) -> _Reweighted:
     estimator = Estimator(plan, design, y, loss)
     smoothness = estimator.smoothness
 
-    def run_stage(end: _End, stage: _Stage) -> tuple[_End, None]:
+    def run_phase(end: _Reweighted, phase: _Phase) -> tuple[_Reweighted, None]:
         state, evaluations = end.state, end.evaluations
         if smoothness is not None and smoothness.selection.search == "global":
             pseudo = estimator.pseudo_data(state, *estimator.factors(state, False))
             log_lam, count = only_if(
-                stage.moves_lam,
+                phase.moves_lam,
                 lambda: (
                     smoothness.best_on_grid(pseudo, state.log_lam),
                     jnp.int32(GRID_POINTS + 1),
@@ -104,31 +104,33 @@ def _iterate(plan: Plan, design: Design, y: Array, loss: Loss) -> _End:
             )
             state, evaluations = state._replace(log_lam=log_lam), evaluations + count
 
-        def step(loop: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
+        def step(loop: tuple[Estimate, Array, Array]) -> tuple[Estimate, Array, Array]:
             old, _, steps = loop
-            new = estimator.step(old, stage.is_last, stage.moves_lam)
-            moves = _has_moved(estimator, old, new, stage.tolerance)
+            new = estimator.step(old, phase.is_last, phase.moves_lam)
+            moves = _has_moved(estimator, old, new, phase.tolerance)
             swings = moves & (steps >= PATIENCE)  # half steps end a swing
             new = jax.tree.map(lambda a, b: jnp.where(swings & (a != b), (a + b) / 2, b), old, new)
             return new, moves, steps + 1
 
         start = state, jnp.bool(True), jnp.int32(0)
         state, moves, steps = lax.while_loop(
-            lambda s: s[1] & (s[2] < stage.most_steps), step, start
+            lambda s: s[1] & (s[2] < phase.most_steps), step, start
         )
         if smoothness is not None:
-            evaluations += jnp.where(stage.moves_lam, 3 * steps, 0)
-        return _End(state, ~moves, evaluations), None
+            evaluations += jnp.where(phase.moves_lam, 3 * steps, 0)
+        return _Reweighted(state, ~moves, evaluations), None
 
     is_last, moves_lam, tolerance, most_steps = map(
-        jnp.array, zip(*_stages(estimator), strict=True)
+        jnp.array, zip(*_phases(estimator), strict=True)
     )
-    stages = _Stage(is_last, moves_lam, tolerance.astype(y.dtype), most_steps.astype(jnp.int32))
-    end, _ = lax.scan(run_stage, _End(estimator.start, jnp.bool(False), jnp.int32(0)), stages)
+    phases = _Phase(is_last, moves_lam, tolerance.astype(y.dtype), most_steps.astype(jnp.int32))
+    end, _ = lax.scan(
+        run_phase, _Reweighted(estimator.start, jnp.bool(False), jnp.int32(0)), phases
+    )
     return end._replace(findings=estimator.findings)
 
 
-def _has_moved(estimator: Estimator, old: State, new: State, tolerance: Array) -> Array:
+def _has_moved(estimator: Estimator, old: Estimate, new: Estimate, tolerance: Array) -> Array:
     before, now = jnp.exp(old.log_scale), jnp.exp(new.log_scale)
 
     def terms(
@@ -145,7 +147,7 @@ def _has_moved(estimator: Estimator, old: State, new: State, tolerance: Array) -
     return has_moved | (abs(new.log_lam - old.log_lam) > 0.2)
 
 
-def _conclude(plan: Plan, design: Design, y: Array, loss: Loss, end: _End) -> Settled:
+def _conclude(plan: Plan, design: Design, y: Array, loss: Loss, end: _Reweighted) -> Settled:
     estimator = Estimator(plan, design, y, loss, end.findings)
     state = end.state
     prior = estimator.prior
@@ -170,17 +172,17 @@ def _conclude(plan: Plan, design: Design, y: Array, loss: Loss, end: _End) -> Se
     return Settled(log_lam, status, end.evaluations, weights, inflation)
 
 
-def _differentiable(estimator: Estimator, found: State) -> State:
+def _differentiable(estimator: Estimator, found: Estimate) -> Estimate:
     """The curve is measured in scales, so that all parts of the state have changes of one size."""
     unit = jnp.exp(found.log_scale) / jnp.exp(estimator.prior.log_heaviest / 2)
     if isinstance(estimator.loss, Expectile) and estimator.smoothness is None:
         unit = estimator.prior.scale
 
-    def inward(state: State) -> State:
+    def inward(state: Estimate) -> Estimate:
         log_lam = state.log_lam if estimator.smoothness else jnp.zeros_like(state.log_lam)
         return state._replace(fitted=state.fitted / unit, log_lam=log_lam)
 
-    def outward(state: State) -> State:
+    def outward(state: Estimate) -> Estimate:
         return state._replace(fitted=state.fitted * unit)
 
     unit = lax.stop_gradient(unit)

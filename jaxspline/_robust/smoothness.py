@@ -15,7 +15,7 @@ from jaxspline._numerics.logs import floored_log
 from jaxspline._numerics.tangents import by_its_gradients
 from jaxspline._selection.grid import GRID_POINTS
 from jaxspline._selection.objectives import objective_of
-from jaxspline._selection.repeats import evidence
+from jaxspline._selection.repeats import merge_copies
 from jaxspline._selection.space import search_space
 from jaxspline._series.series import Series
 
@@ -32,8 +32,8 @@ class Smoothness:
     ) -> None:
         assert prior.plan.model.selection is not None
         self.selection, self.design = prior.plan.model.selection, design
-        self.evidence = evidence(prior, leaders, has_outliers=True)
-        self.series = self.evidence.series
+        self.merged = merge_copies(prior, leaders, has_outliers=True)
+        self.series = self.merged.series
         self.space = space = search_space(self.series)
         self.range = space.range
         tied = 1 - space.distinct / jnp.maximum(space.n, 1) if trusts_ties else 0
@@ -59,7 +59,7 @@ class Smoothness:
         return log_lam, jnp.maximum(self.space.distinct / _PILOT_SITES, 1)
 
     def _read(self, pseudo: Array, points: Array) -> tuple[Array, Array, Array]:
-        series = self.evidence.refilled(pseudo)
+        series = self.merged.refilled(pseudo)
         objective = objective_of(self.selection.criterion, series, self.design.target, self.space)
 
         def read(at: Array) -> tuple[Array, Array, Array]:

@@ -32,7 +32,7 @@ class Screening(NamedTuple):
     cleared: Array
 
 
-class _Point(NamedTuple):
+class _Row(NamedTuple):
     y: Array
     variance: Array  # 1 / weight
     step: Array  # back to the point before
@@ -42,8 +42,8 @@ class _Point(NamedTuple):
 class _Walk(NamedTuple):
     """What a walk along the series remembers. Each count is of observed rows."""
 
-    last: _Point
-    before_last: _Point
+    last: _Row
+    before_last: _Row
     untied: Array  # how many rows in a row have had an x of their own
     since_jump: Array  # 1 at the jump itself
     since_end: Array
@@ -102,7 +102,7 @@ def _walk(
         bends = is_judged & is_calm & (bend > _BEND * noise)
         is_jump = is_judged & (abs(miss) > jnp.where(bends, _JUMP_IN_A_BEND, _JUMP) * usual)
         new = _Walk(
-            last=_Point(y, variance, step, miss),
+            last=_Row(y, variance, step, miss),
             before_last=last,
             untied=untied,
             since_jump=jnp.where(is_jump, 0, old.since_jump) + 1,
@@ -112,6 +112,6 @@ def _walk(
         return (new, typical), (new.since_jump, new.since_end, bends)
 
     zero = jnp.zeros_like(typical_miss)
-    nothing, long_ago = _Point(zero, zero, zero, zero), zero + _RUN[1]
+    nothing, long_ago = _Row(zero, zero, zero, zero), zero + _RUN[1]
     start = _Walk(nothing, nothing, zero, long_ago, long_ago)
     return series.plan.sweeps.scan(take, (start, typical_miss), rows, reverse=reverse)[1]

@@ -14,7 +14,7 @@ from jaxspline._model import Design, Model, Selection
 from jaxspline._numerics.tangents import moves, restrict, sparse_jvp
 from jaxspline._selection.objectives import Objective, objective_of, totals_at
 from jaxspline._selection.pool import Pool
-from jaxspline._selection.repeats import Evidence, evidence, like_leaders
+from jaxspline._selection.repeats import MergedRows, like_leaders, merge_copies
 from jaxspline._selection.searches import Found
 from jaxspline._selection.space import SearchSpace, search_space
 from jaxspline._selection.stages import Range
@@ -74,7 +74,7 @@ def _each(function: Callable[..., Any], task: Task, *operands: Any, like: Any = 
 
     def kernel(plan: Plan, design: Design, y: Array, leaders: Array | None, *extras: Any) -> Any:
         series = Series(plan, sort_sites(plan, design, y))
-        return function(evidence(series, leaders), design.target, *extras)
+        return function(merge_copies(series, leaders), design.target, *extras)
 
     return per_series(kernel, task, *operands, like=like)
 
@@ -87,11 +87,13 @@ def _like_a_search(plan: Plan, design: Design, y: Array, *_: Any) -> tuple[Found
     return Found(number, flag, flag, jnp.int32(0)), survey
 
 
-def _survey(rows: Evidence, _: Any) -> _Survey:
+def _survey(rows: MergedRows, _: Any) -> _Survey:
     return _Survey(search_space(rows.series), rows.leaders)
 
 
-def _search(selection: Selection, rows: Evidence, target: Any, init: Any) -> tuple[Found, _Survey]:
+def _search(
+    selection: Selection, rows: MergedRows, target: Any, init: Any
+) -> tuple[Found, _Survey]:
     objective = objective_of(selection.criterion, rows.series, target)
     return objective.solve(selection.search, init), _Survey(objective.space, rows.leaders)
 
@@ -99,7 +101,7 @@ def _search(selection: Selection, rows: Evidence, target: Any, init: Any) -> tup
 def _pooled(model: Model, design: Design, y: Array, survey: _Survey) -> Objective:
     pool, criterion = Pool(survey.spaces), _selection(model).criterion
 
-    def of_series(rows: Evidence, target: Any, at: Array) -> Any:
+    def of_series(rows: MergedRows, target: Any, at: Array) -> Any:
         return totals_at(criterion, rows.series, target, at)
 
     def totals(at: Array) -> Any:
@@ -127,7 +129,7 @@ def _root_jvp(model: Model, primals: Any, tangents: Any) -> tuple[Array, Array]:
     if not any(map(moves, jax.tree.leaves(tangents[:2]))):
         return root, jnp.zeros_like(root)
 
-    def of_series(rows: Evidence, target: Any, space: SearchSpace, at: Array) -> Array:
+    def of_series(rows: MergedRows, target: Any, space: SearchSpace, at: Array) -> Array:
         return objective_of(selection.criterion, rows.series, target, space).condition(at)
 
     def condition(design: Design, y: Array, at: Array) -> Array:

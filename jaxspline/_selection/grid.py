@@ -70,7 +70,7 @@ def survey(
     return loops.compound(_promising_dips)(range_, [*values]), count
 
 
-class _Progress(NamedTuple):
+class _GridLoop(NamedTuple):
     position: Array  # the same for all the series of a tile
     values: Array
     lowest: Array
@@ -83,7 +83,7 @@ def _until_hopeless(
 ) -> tuple[Array, Array]:
     """The values from the least lam up, until no larger lam can beat them. The rest are inf."""
 
-    def step(now: _Progress) -> _Progress:
+    def step(now: _GridLoop) -> _GridLoop:
         reading = read(grid[now.position])
         value = jnp.where(now.going, reading.value, jnp.inf)
         lowest = jnp.fmin(now.lowest, value)
@@ -93,13 +93,13 @@ def _until_hopeless(
         # An indexed update would fail on a batch that is explicitly sharded.
         values = jnp.where(jnp.arange(GRID_POINTS) == now.position, value, now.values)
         evaluations = now.evaluations + now.going.astype(jnp.int32)
-        return _Progress(now.position + 1, values, lowest, evaluations, going)
+        return _GridLoop(now.position + 1, values, lowest, evaluations, going)
 
-    def is_unfinished(now: _Progress) -> Array:
+    def is_unfinished(now: _GridLoop) -> Array:
         return (now.position < GRID_POINTS) & in_any_lane(now.going)
 
     unknown = jnp.full_like(grid, jnp.inf)
-    start = _Progress(jnp.int32(0), unknown, unknown[0], jnp.int32(0), jnp.bool(True))
+    start = _GridLoop(jnp.int32(0), unknown, unknown[0], jnp.int32(0), jnp.bool(True))
     end = lax.while_loop(is_unfinished, step, start)
     return end.values, end.evaluations
 

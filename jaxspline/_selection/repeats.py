@@ -44,7 +44,7 @@ _MOST_PER_PLACE = 3.0  # under a loss, an outlier adds at most this many noise v
 _MEDIAN_SIZE = 0.6745  # of a unit normal
 
 
-class Evidence(NamedTuple):
+class MergedRows(NamedTuple):
     """The series that chooses lam, and where each row went."""
 
     series: Series
@@ -71,13 +71,15 @@ def may_merge(model: Model) -> bool:
     return model.selection.criterion not in ("df", "mse") and not is_for_compat
 
 
-def evidence(series: Series, known: Array | None = None, has_outliers: bool = False) -> Evidence:
+def merge_copies(
+    series: Series, known: Array | None = None, has_outliers: bool = False
+) -> MergedRows:
     """The series, with its places merged if their rows are copies.
 
     `known` may be the leaders that an earlier call found, which spares judging the rows again.
     """
     if not may_merge(series.plan.model):
-        return Evidence(series)
+        return MergedRows(series)
     steps, positions = series.steps, jnp.arange(len(series.x), dtype=jnp.int32)
 
     def merged() -> tuple[Array, ...]:
@@ -90,7 +92,7 @@ def evidence(series: Series, known: Array | None = None, has_outliers: bool = Fa
 
     has_places = _has_near_rows(series) if known is None else jnp.any(known != positions)
     leaders, shares, *rows = lax.cond(in_any_lane(has_places), merged, unchanged)
-    return Evidence(series.with_merged_rows(*rows), leaders, shares)
+    return MergedRows(series.with_merged_rows(*rows), leaders, shares)
 
 
 def like_leaders(model: Model, x: Array) -> Array | None:

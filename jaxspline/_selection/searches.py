@@ -11,11 +11,11 @@ from jaxspline._model import Golden
 from jaxspline._selection import descent
 from jaxspline._selection.grid import Refinement, survey
 from jaxspline._selection.minimisers import Brent, BrentRules, spacing_for
-from jaxspline._selection.stages import Range, Reading, Settle, Walk, run
+from jaxspline._selection.stages import Bracketing, MoveToBound, Range, Reading, run
 
 _PLAIN = Loops()
 
-Objective = Callable[[Array], Array]
+ScalarFunction = Callable[[Array], Array]
 Reader = Callable[[Array], Reading]
 
 
@@ -27,7 +27,7 @@ class Found(NamedTuple):
 
 
 def minimise(
-    objective: Objective,
+    objective: ScalarFunction,
     range_: Range,
     search: Any,
     quick: Reader | None = None,
@@ -52,16 +52,16 @@ def minimise(
             read,
             loops,
             range_,
-            Walk.start(range_),
-            lambda walk: Brent.within(rules, walk.behind, walk.best, walk.ahead),
+            Bracketing.start(range_),
+            lambda bracket: Brent.within(rules, bracket.behind, bracket.best, bracket.ahead),
             lambda brent: Refinement.around(range_, brent.best),
         )
     best, evaluations, converged = descent.optimise(objective, range_, search)
-    end, extra, *_ = run(lambda at: Reading(objective(at)), Settle.start(range_, best))
+    end, extra, *_ = run(lambda at: Reading(objective(at)), MoveToBound.start(range_, best))
     return Found(end.best.at, end.at_bound, converged | end.at_bound, evaluations + extra)
 
 
-def find_root(rising: Objective, range_: Range, loops: Loops = _PLAIN) -> Found:
+def find_root(rising: ScalarFunction, range_: Range, loops: Loops = _PLAIN) -> Found:
     """Where an increasing function crosses 0."""
     end, evaluations, converged, _ = run(
         lambda at: Reading(jnp.zeros_like(at), rising(at)),
@@ -75,7 +75,7 @@ def _follow_slope(objective: Reader, loops: Loops, range_: Range) -> Found:
     end, evaluations, converged, _ = run(
         objective,
         descent.Secant.start(range_),
-        lambda secant: Settle.start(range_, secant.best),
+        lambda secant: MoveToBound.start(range_, secant.best),
         compound=loops.compound,
     )
     return Found(end.best.at, end.at_bound, converged, evaluations)
@@ -85,7 +85,7 @@ def _close_in(read: Reader, loops: Loops, range_: Range, *stages: Any) -> Found:
     end, evaluations, converged, at_lower_limit = run(
         read,
         *stages,
-        lambda refinement: Settle.start(range_, refinement.best),
+        lambda refinement: MoveToBound.start(range_, refinement.best),
         compound=loops.compound,
     )
     return Found(end.best.at, end.at_bound | at_lower_limit, converged, evaluations)

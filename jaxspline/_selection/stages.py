@@ -62,7 +62,7 @@ def select(condition: Array, chosen: Any, otherwise: Any) -> Any:
     return jax.tree.map(pick, chosen, otherwise)
 
 
-class End(NamedTuple):
+class SearchEnd(NamedTuple):
     stage: Any  # the last
     evaluations: Array
     converged: Array  # every stage finished
@@ -74,25 +74,27 @@ def run(
     first: Stage,
     *successors: Callable[[Any], Stage],
     compound: Callable[..., Any] = as_it_is,
-) -> End:
+) -> SearchEnd:
     """Each successor starts a stage from the one before it."""
 
     def unfinished(stages: list[Stage]) -> Array:
         return ~reduce(jnp.logical_and, [stage.finished for stage in stages])
 
-    def state(stages: list[Stage], count: Array, lowest: tuple[Array, Array]) -> _State:
+    def state(stages: list[Stage], count: Array, lowest: tuple[Array, Array]) -> _SearchLoop:
         trial = stages[-1].trial
         for stage in reversed(stages[:-1]):
             trial = select(stage.finished, trial, stage.trial)
-        return _State(stages, count, lowest, trial, unfinished(stages) & (count < MAX_EVALUATIONS))
+        return _SearchLoop(
+            stages, count, lowest, trial, unfinished(stages) & (count < MAX_EVALUATIONS)
+        )
 
-    def begin(first: Stage) -> _State:
+    def begin(first: Stage) -> _SearchLoop:
         stages = [first]
         for start in successors:
             stages.append(start(stages[-1]))
         return state(stages, jnp.int32(0), (jnp.full_like(first.trial, jnp.inf), jnp.bool(False)))
 
-    def tell(now: _State, reading: Reading) -> _State:
+    def tell(now: _SearchLoop, reading: Reading) -> _SearchLoop:
         told = [select(stage.finished, stage, stage.tell(reading)) for stage in now.stages]
         for k, start in enumerate(successors, 1):
             told[k] = select(unfinished(now.stages[:k]), start(told[k - 1]), told[k])
@@ -109,10 +111,10 @@ def run(
         lambda now: compound(tell)(now, objective(now.trial)),
         compound(begin)(first),
     )
-    return End(end.stages[-1], end.evaluations, ~unfinished(end.stages), end.lowest[1])
+    return SearchEnd(end.stages[-1], end.evaluations, ~unfinished(end.stages), end.lowest[1])
 
 
-class _State(NamedTuple):
+class _SearchLoop(NamedTuple):
     stages: list[Stage]
     evaluations: Array
     lowest: tuple[Array, Array]  # value read so far, and whether it was at the lower limit
@@ -125,7 +127,7 @@ class Point(NamedTuple):
     value: Array
 
 
-class Walk(NamedTuple):
+class Bracketing(NamedTuple):
     """Stride downhill until the objective rises or a bound is met. Level ground leads upward."""
 
     range: Range
@@ -137,7 +139,7 @@ class Walk(NamedTuple):
     finished: Array
 
     @classmethod
-    def start(cls, range_: Range) -> "Walk":
+    def start(cls, range_: Range) -> "Bracketing":
         here = Point(range_.start, jnp.full_like(range_.start, jnp.inf))
         return cls(range_, here, here, here, jnp.ones_like(here.at), jnp.int32(0), jnp.bool(False))
 
@@ -145,7 +147,7 @@ class Walk(NamedTuple):
     def trial(self) -> Array:
         return self.ahead.at
 
-    def tell(self, reading: Reading) -> "Walk":
+    def tell(self, reading: Reading) -> "Bracketing":
         new = Point(self.trial, reading.value)
         falls = new.value <= self.best.value + self.range.noise
         turns = ~falls & (self.steps == 1)
@@ -158,10 +160,10 @@ class Walk(NamedTuple):
         risen = ~falls & ~turns
         finished = risen | ((ahead == best.at) & (self.steps > 0))
         ahead = select(risen, new, Point(ahead, best.value))
-        return Walk(self.range, behind, best, ahead, direction, self.steps + 1, finished)
+        return Bracketing(self.range, behind, best, ahead, direction, self.steps + 1, finished)
 
 
-class Settle(NamedTuple):
+class MoveToBound(NamedTuple):
     """In a tail, move to the bound if it is no worse. A tail is too flat for a search to cross."""
 
     range: Range
@@ -170,7 +172,7 @@ class Settle(NamedTuple):
     finished: Array
 
     @classmethod
-    def start(cls, range_: Range, best: Point) -> "Settle":
+    def start(cls, range_: Range, best: Point) -> "MoveToBound":
         at_bound = range_.is_as_good_as_bound(best.at)
         return cls(range_, best, at_bound, at_bound | ~range_.in_tail(best.at))
 
@@ -178,7 +180,7 @@ class Settle(NamedTuple):
     def trial(self) -> Array:
         return jnp.where(self.best.at > self.range.core_upper, self.range.upper, self.range.lower)
 
-    def tell(self, reading: Reading) -> "Settle":
+    def tell(self, reading: Reading) -> "MoveToBound":
         moves = reading.value <= self.best.value + self.range.noise
         best = select(moves, Point(self.trial, reading.value), self.best)
-        return Settle(self.range, best, moves, jnp.bool(True))
+        return MoveToBound(self.range, best, moves, jnp.bool(True))

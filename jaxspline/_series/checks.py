@@ -13,7 +13,7 @@ from jaxspline._solver.system import System
 from jaxspline._status import Status
 
 _MOST_DRIFT = 2e-3  # of the bound below; errors reach about a tenth of it
-_MOST_BLUR = 0.02  # of a cycle, by folding x that has been narrowed
+_MOST_FOLD_ROUNDING = 0.02  # of a cycle, by folding x that has been narrowed
 
 
 def status_of(series: Series, log_lam: Array, result: Array) -> Array:
@@ -55,7 +55,7 @@ def is_doubtful(series: Series, system: System, found: Diagnostics | None) -> Ar
     )
     drifts = series.plan.rounding * series.eps * run > _MOST_DRIFT
     if series.sites.rounding is not None and series.sites.cycle is not None:
-        drifts |= series.sites.rounding > _MOST_BLUR * series.sites.cycle
+        drifts |= series.sites.rounding > _MOST_FOLD_ROUNDING * series.sites.cycle
     if found is None:
         return drifts
     return drifts | _disagrees(series, *lax.stop_gradient((system, found)))

@@ -22,7 +22,7 @@ from jaxspline._series.checks import (
 )
 from jaxspline._series.series import Series
 from jaxspline._series.sites import sort_sites
-from jaxspline._series.statistics import Statistics, mean_loss, statistics_of
+from jaxspline._series.statistics import FitStatistics, mean_loss, statistics_of
 from jaxspline._solver.arithmetic import reciprocal
 from jaxspline._solver.diagnostics import diagnose
 from jaxspline._status import Status
@@ -81,18 +81,18 @@ def values_at_sites(
     return series.sites.at_new_points(values, new_points), status
 
 
-class Fit(NamedTuple):
+class FullFit(NamedTuple):
     fitted: Array
     residuals: Array
     leverage: Array
     log_lam: Array
     lam: Array
-    statistics: Statistics
+    statistics: FitStatistics
     pieces: Pieces
     shifted_y: Array | None  # if x has a remainder: y, moved along the curve to the rounded x
 
 
-def full_fit(plan: Plan, design: Design, y: Array, level: Array) -> tuple[Fit, Array]:
+def full_fit(plan: Plan, design: Design, y: Array, level: Array) -> tuple[FullFit, Array]:
     """Everything that a `Spline` holds, and the status."""
     series = Series(plan, sort_sites(plan, design, y))
     log_lam, at_bound = stated_log_lam(series, design)
@@ -115,7 +115,7 @@ def full_fit(plan: Plan, design: Design, y: Array, level: Array) -> tuple[Fit, A
     curve = level + values, *(series.scale * slope for slope in slopes)
     pieces = _pieces(series, tuple(jnp.where(usable, a, 0) for a in curve), system.per_unit, usable)
     shifted_y = None if design.remainder is None else y + _shift(series, pieces, len(y))
-    fit = Fit(fitted, residuals, leverage, log_lam, lam, statistics, pieces, shifted_y)
+    fit = FullFit(fitted, residuals, leverage, log_lam, lam, statistics, pieces, shifted_y)
     status = unless_failed(status, is_doubtful(series, system, found), Status.IMPRECISE)
     return fit, unless_failed(status, at_bound, Status.AT_BOUND)
 

@@ -11,7 +11,9 @@ from jaxspline._backend.plan import Plan
 from jaxspline._model import Design
 
 
-def place(design: Design, at: Array | None = None, at_remainder: Array | None = None) -> Design:
+def with_all_sites(
+    design: Design, at: Array | None = None, at_remainder: Array | None = None
+) -> Design:
     """Append the pins and the points `at` to x, and fold them onto the cycle. It takes a batch.
 
     A new point is only a site of weight 0.
@@ -28,8 +30,8 @@ def place(design: Design, at: Array | None = None, at_remainder: Array | None = 
     known, fixed = jnp.isfinite(design.x), lax.stop_gradient(design.x)
     start = jnp.nan_to_num(fixed.min(-1, where=known, initial=jnp.inf), posinf=0)
     rounding = 4 * jnp.finfo(x.dtype).eps * abs(fixed).max(-1, where=known, initial=0)
-    if design.blur is not None:
-        rounding = jnp.maximum(rounding, lax.stop_gradient(design.blur))
+    if design.x_rounding is not None:
+        rounding = jnp.maximum(rounding, lax.stop_gradient(design.x_rounding))
     cycle = jnp.where(is_scale(design.cycle), design.cycle, 1)
     x = fold(x, start[..., None], cycle[..., None], rounding[..., None])
     return design._replace(x=x, pin_x=None, fold=(start, rounding))
@@ -71,7 +73,7 @@ class Sites(NamedTuple):
 
 
 def sort_sites(plan: Plan, design: Design, y: Array) -> Sites:
-    """`design` has been through `place`."""
+    """`design` has been through `with_all_sites`."""
     x, n, orders = design.x, len(y), plan.model.pin_orders
     positions = jnp.arange(len(x), dtype=jnp.int32)
     valid = jnp.bool(True) if design.gamma is None else is_scale(design.gamma)

@@ -13,7 +13,7 @@ from jaxspline._solver.diagnostics import Diagnostics
 from jaxspline._solver.system import System
 
 
-class Statistics(NamedTuple):
+class FitStatistics(NamedTuple):
     df: Array
     gcv: Array
     cv: Array
@@ -26,13 +26,15 @@ def mean_loss(series: Series, totals: scores.Totals) -> Array:
     return totals.loss / jnp.maximum(totals.n, 1) * scale * scale
 
 
-def statistics_of(series: Series, design: Design, system: System, found: Diagnostics) -> Statistics:
+def statistics_of(
+    series: Series, design: Design, system: System, found: Diagnostics
+) -> FitStatistics:
     gcv, cv = (scores.totals(name, series, system, found) for name in ("gcv", "cv"))
     score = mean_loss(series, scores.with_gamma(gcv, design.gamma))
     noise_variance = mean_loss(series, gcv) * (gcv.residual_df / jnp.maximum(series.count, 1))
     if design.inflation is not None:
         noise_variance *= design.inflation
-    return Statistics(
+    return FitStatistics(
         gcv.df, score, mean_loss(series, cv), _reml(series, system, found), noise_variance
     )
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxspline._shapes.constraints import Cubics, left_state, product, size_of_terms
-from jaxspline._shapes.newton import Program
+from jaxspline._shapes.newton import QuadraticProgram
 
 _CHANGES = 30  # the size of a stretch of the curve, in changes of y from one site to the next
 _FINEST = 1e-13  # of the mean size of y; even float64 is asked for no more
@@ -18,16 +18,16 @@ _LEEWAY, _LEEWAY_SHARE = 30, 1e-4
 
 
 class Accuracy(NamedTuple):
-    """In the units of a `Program`, in which the mean size of y is at most 1."""
+    """In the units of a `QuadraticProgram`, in which the mean size of y is at most 1."""
 
     sizes: Array  # of the curve around each site
     quiet: Array  # the least of them
     extent: Array  # of the whole curve
 
     @classmethod
-    def of(cls, program: Program, extent: Array) -> "Accuracy":
-        eps, observed = jnp.finfo(extent.dtype).eps, program.weights > 0
-        changes = program.changes
+    def of(cls, qp: QuadraticProgram, extent: Array) -> "Accuracy":
+        eps, observed = jnp.finfo(extent.dtype).eps, qp.weights > 0
+        changes = qp.changes
         logs = jnp.log(changes + eps).sum(where=observed)
         typical = jnp.exp(logs / jnp.maximum(observed.sum(dtype=extent.dtype), 1))
         quiet = jnp.minimum(_CHANGES * typical + eps**0.4, extent)

@@ -12,19 +12,19 @@ from jaxspline._backend.primitive import per_series
 from jaxspline._curves.pieces import taylor
 from jaxspline._model import Data, Design, Model
 from jaxspline._series.checks import unless_failed
-from jaxspline._series.kernels import Fit, closed, full_fit, same_at_ties, stated_log_lam
+from jaxspline._series.kernels import FullFit, closed, full_fit, same_at_ties, stated_log_lam
 from jaxspline._series.series import Series
-from jaxspline._series.sites import as_scale, place, sort_sites
+from jaxspline._series.sites import as_scale, sort_sites, with_all_sites
 from jaxspline._shapes import interior
 from jaxspline._shapes.constraints import Constraints, Cubics
 from jaxspline._shapes.interior import Solution
-from jaxspline._shapes.newton import Program
+from jaxspline._shapes.newton import QuadraticProgram
 from jaxspline._status import Status
 
 
-def shaped_fit(model: Model, data: Data) -> tuple[Fit, Array]:
+def shaped_fit(model: Model, data: Data) -> tuple[FullFit, Array]:
     """For a batch. The search for the minimum runs once, and is no part of any derivative."""
-    design, bounds = place(data.design), data.bounds or (None, None)
+    design, bounds = with_all_sites(data.design), data.bounds or (None, None)
     lower, upper = (
         (-jnp.inf if bounds[0] is None else bounds[0]),
         (jnp.inf if bounds[1] is None else bounds[1]),
@@ -41,7 +41,7 @@ def shaped_fit(model: Model, data: Data) -> tuple[Fit, Array]:
 
 
 class _Scaled:
-    """The program of one series. Its y and its bounds are measured in units of `size`."""
+    """The quadratic program of one series. Its y and its bounds are measured in units of `size`."""
 
     def __init__(self, plan: Plan, design: Design, y: Array, bounds: Any) -> None:
         self.series = series = Series(plan, sort_sites(plan, design, y))
@@ -78,7 +78,7 @@ class _Scaled:
         constraints = Constraints(
             plan.model.slope, plan.model.curvature, lower, upper, steps, ahead
         )
-        self.program = Program(
+        self.qp = QuadraticProgram(
             scan=plan.sweeps.scan,
             constraints=constraints,
             steps=steps,
@@ -92,10 +92,10 @@ class _Scaled:
 
     def derivatives(self, cubics: Cubics) -> list[Array]:
         """Just right of every site. The missing ones lie on the pieces between the others."""
-        series, steps, first = self.series, self.program.steps, self.first
+        series, steps, first = self.series, self.qp.steps, self.first
         jerk = (cubics.right_curvature - cubics.left_curvature) / jnp.where(steps > 0, steps, 1)
         higher = [cubics.left_curvature, jerk]
-        after_last = [a[first] if self.program.cyclic else 0 for a in higher]
+        after_last = [a[first] if self.qp.cyclic else 0 for a in higher]
         higher = series.plan.reductions.latest(steps > 0, higher, after_last, reverse=True)
 
         is_early = jnp.arange(len(steps), dtype=jnp.int32) < first
@@ -103,7 +103,7 @@ class _Scaled:
         early_reach = self.closing_step + (series.x - series.x[first]) * self.per_unit
         reach = jnp.where(is_early, early_reach, reach * self.per_unit)
         reach = jnp.where(series.located, reach, 0)
-        if not self.program.cyclic:
+        if not self.qp.cyclic:
             higher = [jnp.where(reach < 0, 0, a) for a in higher]
         at_knot = [cubics.value, cubics.slope, *higher]
         return [self.size * taylor(at_knot[nu:], reach) for nu in range(4)]
@@ -111,19 +111,17 @@ class _Scaled:
 
 def _minimise(plan: Plan, design: Design, y: Array, bounds: Any) -> Solution:
     scaled = _Scaled(plan, design, y, bounds)
-    return interior.minimise(scaled.program, (scaled.series.centre - scaled.origin) / scaled.size)
+    return interior.minimise(scaled.qp, (scaled.series.centre - scaled.origin) / scaled.size)
 
 
 def _fit(
     plan: Plan, design: Design, y: Array, level: Array, bounds: Any, found: Solution
-) -> tuple[Fit, Array]:
+) -> tuple[FullFit, Array]:
     (fit, status), scaled = full_fit(plan, design, y, level), _Scaled(plan, design, y, bounds)
     series = scaled.series
     is_lost = ~jnp.isfinite(sum(jnp.sum(leaf) for leaf in jax.tree.leaves(found[:3])))
     found = jax.tree.map(lambda a: jnp.where(is_lost, jnp.ones_like(a), a), found)
-    cubics = (
-        interior.differentiable(scaled.program, found) if plan.task.derivatives else found.cubics
-    )
+    cubics = interior.differentiable(scaled.qp, found) if plan.task.derivatives else found.cubics
     values, *slopes = scaled.derivatives(cubics)
     values = same_at_ties(series, values + scaled.origin)
     inside = (series.x >= series.start) & (series.x <= series.end) | plan.model.cyclic

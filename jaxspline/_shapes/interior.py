@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxspline._shapes.accuracy import Accuracy, beyond_rounding, mismatch_of
 from jaxspline._shapes.constraints import Cubics, left_state, product
-from jaxspline._shapes.newton import Program
+from jaxspline._shapes.newton import QuadraticProgram
 
 MAX_STEPS = 100
 _FIRST_GAP = 0.1  # each slack times its multiplier, for a curve of size 1
@@ -34,13 +34,13 @@ class _Iterate(NamedTuple):
     steps: Array
 
 
-def minimise(program: Program, level: Array) -> Solution:
+def minimise(qp: QuadraticProgram, level: Array) -> Solution:
     """It starts from a flat curve at that level."""
-    constraints, steps, applies = program.constraints, program.steps, program.applies
+    constraints, steps, applies = qp.constraints, qp.steps, qp.applies
     eps, count = float(jnp.finfo(steps.dtype).eps), jnp.maximum(applies.sum(dtype=steps.dtype), 1)
     nothing = jnp.zeros(applies.shape, steps.dtype)
     zero = nothing[0]
-    free = program.newton(Cubics(zero, zero, zero, zero), nothing, nothing)
+    free = qp.newton(Cubics(zero, zero, zero, zero), nothing, nothing)
     is_free = ~jnp.any(applies & (constraints.margins(free) < -16 * eps * abs(free.value)[None]))
 
     # The start has less room for each higher derivative, which is integrated along the series.
@@ -49,9 +49,9 @@ def minimise(program: Program, level: Array) -> Solution:
     extent = jnp.maximum(abs(free.value - level).max(), jnp.maximum(-margins.min(), eps))
     slacks = jnp.maximum(margins, 0) + extent * jnp.maximum(steps.sum(), 1) ** (-orders / 2)
     multipliers = jnp.where(applies, _FIRST_GAP * extent**2 / slacks, 0)
-    accuracy = Accuracy.of(program, extent)
+    accuracy = Accuracy.of(qp, extent)
     # While the gap exceeds this times a size squared, the barrier outweighs the penalty on slopes.
-    softest = program.lam / jnp.maximum(steps.max(), 1) ** 3
+    softest = qp.lam / jnp.maximum(steps.max(), 1) ** 3
 
     def step(now: _Iterate) -> _Iterate:
         cubics, slacks, multipliers, *_ = now.solution
@@ -70,7 +70,7 @@ def minimise(program: Program, level: Array) -> Solution:
             """Towards slack * multiplier = gap, and the most of it that keeps both positive."""
             wanted = gap / divisors
             push = stiffness * (wanted + shortfall + give)
-            change = program.newton(cubics, stiffness, push, mismatch)
+            change = qp.newton(cubics, stiffness, push, mismatch)
             missing = wanted + shortfall - slacks - constraints.products(change)
             growth = jnp.where(applies, missing / (slacks + give), 0)
             in_slacks = jnp.where(applies, wanted - slacks * (1 + growth), 0)
@@ -127,18 +127,18 @@ def _movement(change: Cubics, steps: Array) -> Array:
     return jnp.maximum(jnp.maximum(abs(change.value), abs(steps * change.slope)), bending)
 
 
-def differentiable(program: Program, found: Solution) -> Cubics:
+def differentiable(qp: QuadraticProgram, found: Solution) -> Cubics:
     """`found.cubics`, moving as the minimum does with the binding constraints held.
 
     At the end the barrier is rigid where a constraint binds, and slack elsewhere. With it the
     program is a plain quadratic one, which one Newton step solves for any data.
     """
-    cubics, steps = found.cubics, program.steps
-    eps, natural = jnp.finfo(steps.dtype).eps, lax.stop_gradient(1 + program.lam)
+    cubics, steps = found.cubics, qp.steps
+    eps, natural = jnp.finfo(steps.dtype).eps, lax.stop_gradient(1 + qp.lam)
     stiffness = jnp.minimum(found.multipliers / found.slacks, natural * eps**-0.75)
-    push = found.multipliers - stiffness * _change(program.constraints.margins(cubics))
+    push = found.multipliers - stiffness * _change(qp.constraints.margins(cubics))
     mismatch = [_change(product(row, cubics)) for row in left_state(steps)]
-    change = program.newton(cubics, stiffness, jnp.where(program.applies, push, 0), mismatch)
+    change = qp.newton(cubics, stiffness, jnp.where(qp.applies, push, 0), mismatch)
     return jax.tree.map(lambda a, b: a + _change(b), cubics, change)
 
 

@@ -16,7 +16,7 @@ from jaxspline._solver.factor import Factor
 from jaxspline._solver.links import rigid_link, rigid_weight
 
 
-class Program(NamedTuple):
+class QuadraticProgram(NamedTuple):
     """The quadratic program of one series, in scaled units. Its knots are the observed sites."""
 
     scan: Any

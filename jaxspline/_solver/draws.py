@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxspline._numerics.logs import safe_sqrt
 from jaxspline._solver.arithmetic import dot
 from jaxspline._solver.factor import Factor
-from jaxspline._solver.steps import Step, eliminate
+from jaxspline._solver.steps import Elimination, eliminate
 from jaxspline._solver.system import System
 
 
@@ -30,7 +30,7 @@ def deviations(system: System, nu: int, bends: Array, last: Array) -> Array:
     end = Factor(end.weights, end.rows, first.forces)
     whole = end.merge(beyond.mirror()) if system.closing_gap is not None else end
 
-    def backward(targets: list[Array], site: tuple[Step, Array]) -> Any:
+    def backward(targets: list[Array], site: tuple[Elimination, Array]) -> Any:
         step, noise = site
         amplitudes = [safe_sqrt(v) * z for v, z in zip(step.variances, noise, strict=True)]
         return step.backward(targets, dot(amplitudes, step.spent))

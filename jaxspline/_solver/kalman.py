@@ -19,8 +19,8 @@ from jax import Array
 from jaxspline._solver.arithmetic import RunningSum, invert, total
 from jaxspline._solver.links import Scan
 
-_State = TypeVar("_State")
-_Terms = list[Array]
+_Carried = TypeVar("_Carried")
+_Summands = list[Array]
 _Sums = list[RunningSum]
 
 
@@ -118,7 +118,9 @@ class Filter(NamedTuple):
     def residuals(self) -> list[Array]:
         """sum(w r^2) and n - df. Both keep their relative accuracy down to interpolation."""
 
-        def terms(site: Observation, forecast: Forecast, change: Forecast, cost: Array) -> _Terms:
+        def terms(
+            site: Observation, forecast: Forecast, change: Forecast, cost: Array
+        ) -> _Summands:
             free = (1 + site.weight * change.variance) * invert(1 + site.weight * forecast.variance)
             return [-cost, jnp.where(site.weight > 0, free, 0)]
 
@@ -127,22 +129,22 @@ class Filter(NamedTuple):
     def df(self) -> Array:
         """Summed by itself, so that it is accurate where it is small beside n."""
 
-        def terms(site: Observation, forecast: Forecast, change: Forecast, _: Array) -> _Terms:
+        def terms(site: Observation, forecast: Forecast, change: Forecast, _: Array) -> _Summands:
             inverse = invert(1 + site.weight * forecast.variance)
             return [site.weight * (forecast.variance - change.variance) * inverse]
 
         return self._add_up_changes(terms, 1)[0]
 
     def _add_up_changes(
-        self, terms: Callable[[Observation, Forecast, Forecast, Array], _Terms], count: int
-    ) -> _Terms:
+        self, terms: Callable[[Observation, Forecast, Forecast, Array], _Summands], count: int
+    ) -> _Summands:
         """Sum terms of each site, its forecast, and the derivatives of that and of its cost.
 
         The derivatives are in the logarithm of the noise. That of the penalised loss is
         -sum(w r^2), and that of the log determinant is n - df.
         """
 
-        def step(state: _Pair, site: Observation) -> tuple[_Pair, _Terms]:
+        def step(state: _Pair, site: Observation) -> tuple[_Pair, _Summands]:
             forecast, change = state
             one = jnp.ones_like(site.weight)
             (moved, _), (moved_change, cost_change) = jax.jvp(
@@ -174,13 +176,13 @@ class Filter(NamedTuple):
 
     def _add_up(
         self,
-        step: Callable[[_State, Observation], tuple[_State, _Terms]],
-        start: _State,
-        first_terms: _Terms,
-    ) -> _Terms:
+        step: Callable[[_Carried, Observation], tuple[_Carried, _Summands]],
+        start: _Carried,
+        first_terms: _Summands,
+    ) -> _Summands:
         def add(
-            carry: tuple[_State, _Sums], sites: list[Observation]
-        ) -> tuple[tuple[_State, _Sums], None]:
+            carry: tuple[_Carried, _Sums], sites: list[Observation]
+        ) -> tuple[tuple[_Carried, _Sums], None]:
             state, sums = carry
             rows = []
             for site in sites:

@@ -16,7 +16,7 @@ from jaxspline._solver.system import Site, Stepper
 RESIDUAL = -1  # in place of a derivative: y - f, found without subtracting
 
 
-class Step(NamedTuple):
+class Elimination(NamedTuple):
     """The matrices of one step, as rows."""
 
     observe: Sequence[Form]  # from the factor's forces and the site's
@@ -40,12 +40,12 @@ class Step(NamedTuple):
         *earlier, value = transposed(self.observe, seen, len(targets) + 1)
         return earlier, value if self.readout is None else self.readout(seen)
 
-    def lean(self) -> "Step":
+    def lean(self) -> "Elimination":
         """Without the parts that only `forward` needs."""
         return self._replace(spent=(), variances=())
 
 
-def eliminate(stepper: Stepper, nu: int, factor: Factor, site: Site) -> tuple[Factor, Step]:
+def eliminate(stepper: Stepper, nu: int, factor: Factor, site: Site) -> tuple[Factor, Elimination]:
     """The next factor, without its forces, and the step that leads to derivative `nu`.
 
     The values are the gradient, in the forces, of the cost that bending explains. The residuals are
@@ -59,9 +59,9 @@ def eliminate(stepper: Stepper, nu: int, factor: Factor, site: Site) -> tuple[Fa
     moved, bends = stepper.advance(seen._replace(forces=tuple(forces)), site)
     if nu == RESIDUAL:
         rows, variance = (*seen.forces, leftover.force), reciprocal(leftover.weight)
-        step = Step(rows, moved.forces, None, [force], [variance])
+        step = Elimination(rows, moved.forces, None, [force], [variance])
     else:
         readout = dot(seen.inverse_row(nu), forces) if nu else None
         spent, variances = [b.force for b in bends], [b.variance for b in bends]
-        step = Step(seen.forces, moved.forces, readout, spent, variances)
+        step = Elimination(seen.forces, moved.forces, readout, spent, variances)
     return moved._replace(forces=()), step

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxspline._solver.arithmetic import RunningSum
 from jaxspline._solver.factor import Factor, Leftover
 from jaxspline._solver.links import Scan
-from jaxspline._solver.steps import RESIDUAL, Step, eliminate
+from jaxspline._solver.steps import RESIDUAL, Elimination, eliminate
 from jaxspline._solver.system import Site, Stepper, System
 
 
@@ -116,5 +116,5 @@ class Sweeps:
         return self.over(system, force, run)[1]
 
 
-def _backward(targets: list[Array], stored: tuple[Step, Any]) -> tuple[list[Array], Array]:
+def _backward(targets: list[Array], stored: tuple[Elimination, Any]) -> tuple[list[Array], Array]:
     return stored[0].backward(targets, stored[1])

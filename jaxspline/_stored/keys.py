@@ -58,7 +58,7 @@ DESIGN = Keys(
     pin_values="pin_values",
     gamma="gamma",
     inflation="inflation",
-    blur="blur",
+    blur="x_rounding",
     bounds="bounds",
 )
 MODEL = Keys(

@@ -9,7 +9,7 @@ import jaxspline as js
 from jaxspline._inputs import options
 from jaxspline._inputs.arrays import AnyArray, namespace
 from jaxspline._numerics.logs import odds_against
-from jaxspline.compat._precision import floats, in_float64, plain, require
+from jaxspline.compat._precision import ensure, floats, in_float64, plain
 
 
 @in_float64
@@ -40,7 +40,7 @@ def p_from_cook_p(cook_p: ArrayLike) -> AnyArray:
 def cook_p_from_nyrs(nyrs: ArrayLike, f: ArrayLike = 0.5) -> AnyArray:
     """Cook and Peters' p for the spline of `nyrs` years."""
     years = floats(nyrs, "nyrs")
-    require(years > 1, "nyrs must be greater than 1")
+    ensure(years > 1, "nyrs must be greater than 1")
     return _halved_inverse(lam_from_nyrs(years, f))
 
 
@@ -51,9 +51,7 @@ def nyrs_from_cook_p(cook_p: ArrayLike, f: ArrayLike = 0.5) -> AnyArray:
     product = odds * options.read_lam(cook_p, "cook_p")
     xp = namespace(product)
     # With s = sin(pi / nyrs)^2, the response is f where 24 s^2 = product (3 - 2 s).
-    require(
-        product <= 24 * (1 + 1e-12), "at this p, even a period of 2 keeps more than the share f"
-    )
+    ensure(product <= 24 * (1 + 1e-12), "at this p, even a period of 2 keeps more than the share f")
     with np.errstate(divide="ignore"):
         sine_squared = xp.minimum(3 / (1 + xp.sqrt(1 + 72 / product)), 1)
         nyrs = math.pi / xp.arcsin(xp.sqrt(sine_squared))

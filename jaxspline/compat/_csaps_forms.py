@@ -21,7 +21,7 @@ from jaxspline.compat._precision import in_float64, plain
 _KEYS = jax.tree_util.GetAttrKey("breaks"), jax.tree_util.GetAttrKey("coeffs")
 
 
-class _Form:
+class _SplineForm:
     """What both forms share. While JAX traces one, its fields are `_held` out of SciPy's sight."""
 
     x: Any
@@ -110,7 +110,7 @@ def _breaks_come_first(arguments: tuple, named: dict[str, Any], is_grid: bool) -
 
 
 @jax.tree_util.register_pytree_with_keys_class
-class SplinePPForm(_Form, ISplinePPForm[AnyArray, int], PPoly):
+class SplinePPForm(_SplineForm, ISplinePPForm[AnyArray, int], PPoly):
     """Cubic pieces, as a SciPy `PPoly`. Under JAX's transformations it can only be evaluated.
 
     `coeffs` has shape (order, pieces, *the other axes of the data), and `axis` is the one of the
@@ -157,7 +157,9 @@ class SplinePPForm(_Form, ISplinePPForm[AnyArray, int], PPoly):
 
 
 @jax.tree_util.register_pytree_with_keys_class
-class NdGridSplinePPForm(_Form, ISplinePPForm[tuple[AnyArray, ...], tuple[int, ...]], NdPPoly):
+class NdGridSplinePPForm(
+    _SplineForm, ISplinePPForm[tuple[AnyArray, ...], tuple[int, ...]], NdPPoly
+):
     """A tensor product of cubic pieces, as a SciPy `NdPPoly` that is evaluated on grids.
 
     `coeffs` has shape (*order, *pieces). `to_scipy()` evaluates at scattered points.

@@ -36,7 +36,7 @@ def plain(array: AnyArray) -> AnyArray:
     return array if arrays.is_traced(array) else np.array(array)[()]
 
 
-def require(holds: AnyArray, message: str) -> AnyArray:
+def ensure(holds: AnyArray, message: str) -> AnyArray:
     """Raise if a concrete condition fails. Returns it, so that a traced one can mask the result."""
     if not arrays.is_traced(holds) and not np.all(holds):
         raise ValueError(message)

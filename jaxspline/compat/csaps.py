@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from jaxspline._inputs import arrays
 from jaxspline._inputs.arrays import AnyArray, namespace
-from jaxspline._inputs.extras import require
+from jaxspline._inputs.extras import import_extra
 from jaxspline.compat._csaps_axis import read_sites, smooth_axis, time_type
 from jaxspline.compat._csaps_interfaces import (
     ISmoothingSpline,
@@ -51,7 +51,7 @@ def __getattr__(name: str) -> Any:
 
 
 def _forms() -> Any:
-    return require("jaxspline.compat._csaps_forms", "scipy")
+    return import_extra("jaxspline.compat._csaps_forms", "scipy")
 
 
 class AutoSmoothingResult(NamedTuple):

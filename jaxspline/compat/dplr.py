@@ -21,7 +21,7 @@ from jaxspline.compat._cook import (
     p_from_cook_p,
     p_from_nyrs,
 )
-from jaxspline.compat._precision import floats, in_float64, plain, require
+from jaxspline.compat._precision import ensure, floats, in_float64, plain
 
 __all__ = [
     "Detrended",
@@ -57,9 +57,9 @@ def ffcsaps(
     n = series.shape[-1]
     sites = np.arange(n) if x is None else floats(x, "x")
     steps = namespace(sites).diff(namespace(sites).sort(sites))
-    valid = require((steps > 0).all(-1), "the values of x must be distinct, and not NaN")
+    valid = ensure((steps > 0).all(-1), "the values of x must be distinct, and not NaN")
     years = floats(n / 2 if nyrs is None else nyrs, "nyrs")
-    valid = valid & require(years > 1, "nyrs must be greater than 1")
+    valid = valid & ensure(years > 1, "nyrs must be greater than 1")
     return _smooth_complete(sites, series, lam_from_nyrs(years, f), valid)
 
 
@@ -82,7 +82,7 @@ def ads(y: ArrayLike, nyrs0: ArrayLike = 50, pos_slope: bool = True) -> AnyArray
     [2.71, 2.59, 2.46, 2.34, 2.24, 2.13, 2.02]
     """
     series = _series(y)
-    complete = require(
+    complete = ensure(
         ~namespace(series).isnan(series).any(-1), "y has missing values; detrend accepts them"
     )
     curve = _age_dependent(series, floats(nyrs0, "nyrs0"), pos_slope)
@@ -91,7 +91,7 @@ def ads(y: ArrayLike, nyrs0: ArrayLike = 50, pos_slope: bool = True) -> AnyArray
 
 def _age_dependent(series: AnyArray, nyrs0: AnyArray, pos_slope: bool) -> AnyArray:
     """Ages count from the first ring of each series, along the last axis."""
-    valid = require(nyrs0 > 1, "nyrs0 must be greater than 1")
+    valid = ensure(nyrs0 > 1, "nyrs0 must be greater than 1")
     xp, years = namespace(series, nyrs0), np.arange(series.shape[-1])
     measured, rings = ~xp.isnan(series), years.reshape((1,) * (series.ndim - 1) + (-1,))
     first, last = (
@@ -201,11 +201,11 @@ def gini_coef(x: ArrayLike) -> AnyArray:
 
 def _whole_years(nyrs: ArrayLike, length: AnyArray) -> AnyArray:
     years = floats(nyrs, "nyrs")
-    require(years > 0, "nyrs must be greater than 0")
+    ensure(years > 0, "nyrs must be greater than 0")
     xp = namespace(years, length)
     years, length = xp.broadcast_arrays(years, length)
     whole = xp.floor(xp.where(years <= 1, years * length, years))
-    require(whole >= 1, "nyrs, as a share of the length, comes to less than one year")
+    ensure(whole >= 1, "nyrs, as a share of the length, comes to less than one year")
     return whole
 
 
@@ -218,7 +218,7 @@ def _series(y: ArrayLike) -> AnyArray:
 
 def _smooth_complete(x: AnyArray, y: AnyArray, lam: AnyArray, valid: AnyArray) -> AnyArray:
     complete = ~namespace(y).isnan(y).any(-1)
-    require(complete, "y has missing values; detrend and jaxspline.smooth accept them")
+    ensure(complete, "y has missing values; detrend and jaxspline.smooth accept them")
     fitted = plain(js.smooth(x, y, lam=lam))
     xp = namespace(fitted)
     return xp.where(xp.asarray(valid & complete)[..., None], fitted, np.nan)

@@ -14,7 +14,7 @@ from jaxspline._inputs.arrays import AnyArray, is_traced, namespace
 from jaxspline._model import Golden
 from jaxspline._numerics.logs import exp_of
 from jaxspline.compat import _natural_basis
-from jaxspline.compat._precision import floats, in_float64, plain, require
+from jaxspline.compat._precision import ensure, floats, in_float64, plain
 
 __all__ = ["gcvspl", "splder", "val_from_cutoff"]
 
@@ -130,7 +130,7 @@ def splder(ider: int, m: int, t: ArrayLike, x: ArrayLike, c: ArrayLike) -> AnyAr
             f"x must have shape (N,) and c shape (N,) or (N, K), with N >= 2m >= 2, but they have "
             f"shapes {sites.shape} and {coefficients.shape}, and m is {m}"
         )
-    increasing = require((namespace(sites).diff(sites) > 0).all(), "x must be strictly increasing")
+    increasing = ensure((namespace(sites).diff(sites) > 0).all(), "x must be strictly increasing")
     columns = coefficients.reshape(len(sites), -1)
     values = _natural_basis.evaluate(sites, columns, points.reshape(-1), ider, m)
     values = namespace(values).where(increasing, values, np.nan)
@@ -150,7 +150,7 @@ def val_from_cutoff(cutoff: ArrayLike, sampling_rate: ArrayLike, m: int) -> AnyA
     """
     frequency, rate = floats(cutoff, "cutoff"), floats(sampling_rate, "sampling_rate")
     valid = (frequency > 0) & (frequency <= rate / 2)
-    require(valid, "cutoff must lie above 0 and at most at half the sampling rate")
+    ensure(valid, "cutoff must lie above 0 and at most at half the sampling rate")
     val = (
         rate * (math.sqrt(2) - 1) / (2 * math.pi * frequency) ** (2 * options.whole_number(m, "m"))
     )

@@ -22,7 +22,7 @@ from jaxspline._inputs.arrays import AnyArray, is_traced, namespace
 from jaxspline._model import MAX_DEGREE
 from jaxspline._stored import pickles
 from jaxspline.compat import _pspline_search
-from jaxspline.compat._precision import floats, in_float64, plain, require
+from jaxspline.compat._precision import ensure, floats, in_float64, plain
 
 __all__ = ["PsplineFit", "predict_pspline", "sm_spline", "smooth_pspline"]
 
@@ -106,21 +106,21 @@ def smooth_pspline(
     """
     as_r = options.one_of(convention, "convention", ("r", "documented")) == "r"
     order, highest = options.whole_number(norder, "norder"), (MAX_DEGREE + 1) // 2
-    require(2 <= order <= highest, f"norder must lie between 2 and {highest}, not {order}")
-    require(method in (1, 2, 3, 4), f"method must be 1, 2, 3 or 4, not {method!r}")
+    ensure(2 <= order <= highest, f"norder must lie between 2 and {highest}, not {order}")
+    ensure(method in (1, 2, 3, 4), f"method must be 1, 2, 3 or 4, not {method!r}")
     sites, data, given = _read(x, y, w)
     n = len(sites)
-    require(n >= 2 * order + 2, f"norder={order} needs at least {2 * order + 2} points, not {n}")
+    ensure(n >= 2 * order + 2, f"norder={order} needs at least {2 * order + 2} points, not {n}")
     start, target = floats(spar, "spar"), floats(order + 2 if df is None else df, "df")
     xp = namespace(sites, data, given, start, target)
-    valid = require(
+    valid = ensure(
         (xp.diff(sites) > 0).all(), "x must be strictly increasing; sm_spline pools ties"
     )
-    valid &= require(xp.isfinite(data).all(), "y must be finite; jaxspline.fit accepts gaps")
-    valid &= require((given > 0).all(), "w must be positive")
-    valid &= require(start >= 0, "spar must not be negative")
+    valid &= ensure(xp.isfinite(data).all(), "y must be finite; jaxspline.fit accepts gaps")
+    valid &= ensure((given > 0).all(), "w must be positive")
+    valid &= ensure(start >= 0, "spar must not be negative")
     if method == 2:
-        valid &= require((target >= order) & (target <= n), f"df must lie between {order} and {n}")
+        valid &= ensure((target >= order) & (target <= n), f"df must lie between {order} and {n}")
 
     lam_per_spar = 1 / math.factorial(order - 1) ** 2 if as_r else n
     weights, rows = (1 / given if as_r else given)[None], data.reshape(n, -1).T
@@ -170,14 +170,14 @@ def sm_spline(
     gets the sum of its w, and the mean of its y: the plain mean in R's convention, else the
     weighted one. A traced x can be sorted, but not pooled.
     """
-    require(df is None or spar is None, "give df or spar, not both")
+    ensure(df is None or spar is None, "give df or spar, not both")
     sites, data, given = _read(x, y, w)
     xp = namespace(sites, data, given)
     if is_traced(sites):
         order = xp.argsort(sites)
         sites, data, given = sites[order], xp.asarray(data)[order], xp.asarray(given)[order]
     else:
-        require(given > 0, "w must be positive")
+        ensure(given > 0, "w must be positive")
         sites, group = np.unique(sites, return_inverse=True)
         shares = (xp.ones_like(given) if convention == "r" else given).reshape(
             -1, *[1] * (data.ndim - 1)

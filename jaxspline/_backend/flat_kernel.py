@@ -15,7 +15,7 @@ _LINEAR = ("weights", "log_lam", "period", "response")  # with y, one more solve
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Program:
+class FlatKernel:
     """`kernel(plan, *operands)`, on flat operands: the design's, then y, then any others."""
 
     kernel: Callable[..., list[Array]]
@@ -26,7 +26,7 @@ class Program:
     def __repr__(self) -> str:
         return "<kernel>"
 
-    def tangent(self, moving: Sequence[int], wanted: Sequence[int]) -> "Program":
+    def tangent(self, moving: Sequence[int], wanted: Sequence[int]) -> "FlatKernel":
         """From the operands, then the tangents of those `moving`, to the `wanted` tangents."""
 
         def run(function: Callable[..., Any], operands: Sequence[Array]) -> list[Array]:
@@ -44,7 +44,7 @@ class Program:
 
     def transpose(
         self, linear: dict[int, jax.ShapeDtypeStruct], wanted: Sequence[int]
-    ) -> "Program":
+    ) -> "FlatKernel":
         """From the operands not in `linear`, then the `wanted` cotangents, to the others'."""
 
         def run(function: Callable[..., Any], operands: Sequence[Array]) -> list[Array]:
@@ -60,7 +60,7 @@ class Program:
 
     def _derive(
         self, run: Callable[..., Any], wanted: Sequence[int], outputs: list[jax.ShapeDtypeStruct]
-    ) -> "Program":
+    ) -> "FlatKernel":
         def kernel(plan: Plan, *operands: Array) -> list[Array]:
             def function(*operands: Array) -> list[Array]:
                 results = self.kernel(plan, *operands)
