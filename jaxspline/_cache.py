@@ -36,7 +36,7 @@ from jax.sharding import Sharding
 from jax.stages import Compiled, Lowered
 from jax.tree_util import PyTreeDef
 
-from jaxspline._host.threads import cores
+from jaxspline._backend.plan import cores
 from jaxspline._inputs.arrays import warn
 
 MOST_BYTES = 2**30  # in the folder; a program takes up to a few MB

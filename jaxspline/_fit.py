@@ -7,7 +7,7 @@ from typing import Any, Literal
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxspline._host import calls
+from jaxspline import _calls
 from jaxspline._inputs.arguments import OUTPUT, Arguments
 from jaxspline._inputs.pins import Pin
 from jaxspline._piecewise import Extrapolation
@@ -103,7 +103,7 @@ def fit(
     Returns:
         The curves, with their statistics and a status for each series.
     """
-    return calls.fit(Arguments(**locals()))
+    return _calls.fit(Arguments(**locals()))
 
 
 def smooth(
@@ -154,7 +154,7 @@ def smooth(
     """
     given = dict(locals())
     output = {name: given.pop(name) for name in OUTPUT}
-    return calls.smooth(Arguments(**given), **output)
+    return _calls.smooth(Arguments(**given), **output)
 
 
 def gcv(
@@ -178,4 +178,4 @@ def gcv(
     >>> round(float(gcv([0, 1, 2, 3], [0.0, 1.0, 0.0, 1.0], p=0.0)), 4)
     0.8
     """
-    return calls.gcv(Arguments(**locals()))
+    return _calls.gcv(Arguments(**locals()))

@@ -15,10 +15,10 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxspline._host import calls
+from jaxspline import _calls
+from jaxspline._extras import import_extra
 from jaxspline._inputs import arrays, coordinates
 from jaxspline._inputs.arguments import OUTPUT, Arguments
-from jaxspline._inputs.extras import import_extra
 from jaxspline._inputs.options import read_order, whole_number
 from jaxspline._inputs.units import Units
 from jaxspline._numerics.logs import exp_of, log_of
@@ -163,7 +163,7 @@ class SplineSmoother:
                 self.log_roughness.astype(arrays.working_dtype(self.log_roughness))
             )
         given = Arguments(x, y, weights, self.degree, self.axis, log_lam=self.log_lam, **options)
-        values, dtype = calls.smooth(given, **output), getattr(y, "dtype", None)
+        values, dtype = _calls.smooth(given, **output), getattr(y, "dtype", None)
         if isinstance(dtype, np.dtype) and jnp.issubdtype(dtype, jnp.floating):
             return values.astype(dtype) if dtype.itemsize < values.itemsize else values
         return values

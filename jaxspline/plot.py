@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import jaxspline as js
-from jaxspline._inputs.extras import import_extra
+from jaxspline._extras import import_extra
 from jaxspline._inputs.options import one_of
 from jaxspline._inputs.units import Units
 from jaxspline._spline import Band

@@ -4,8 +4,8 @@ from collections.abc import Callable, Hashable
 from functools import partial
 from typing import Any, TypeVar
 
+from jaxspline._extras import import_extra
 from jaxspline._inputs.containers import is_fill_attribute
-from jaxspline._inputs.extras import import_extra
 from jaxspline._labelled import common, jobs
 from jaxspline._labelled.cubes import run_cube
 from jaxspline._spline import Spline

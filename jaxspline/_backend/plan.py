@@ -2,6 +2,7 @@
 
 import enum
 import math
+import os
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -193,6 +194,10 @@ def _is_fused(task: Task) -> bool:
 
 def _is_one_more_solve(task: Task) -> bool:
     return task.work is Work.SOLVE and task.is_linear and task.derivatives == 1
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def cpu_lanes(work: Work, count: int, n: int, dtype: np.dtype) -> int:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxspline._curves.pieces import Pieces
-from jaxspline._inputs.extras import import_extra
+from jaxspline._extras import import_extra
 
 
 def to_ppoly(

@@ -8,9 +8,8 @@ from jax import Array, lax
 
 from jaxspline._backend.plan import Plan
 from jaxspline._curves.gaps import starts_in_long_gap
-from jaxspline._curves.pieces import Pieces, rounding_of, taylor
+from jaxspline._curves.pieces import Pieces, fold, rounding_of, taylor
 from jaxspline._numerics.tangents import as_root
-from jaxspline._series.sites import fold
 
 
 class _Segments(NamedTuple):

@@ -8,7 +8,6 @@ from jax import Array, lax
 
 from jaxspline._backend.plan import Plan
 from jaxspline._curves.gaps import in_long_gap
-from jaxspline._series.sites import fold
 
 
 class Pieces(NamedTuple):
@@ -42,6 +41,12 @@ def taylor(derivatives: Sequence[Array], step: Array) -> Array:
     for k in reversed(range(len(derivatives))):
         value = derivatives[k] + value * (step / (k + 1))
     return value
+
+
+def fold(x: Array, start: Array, cycle: Array, rounding: Array | float = 0.0) -> Array:
+    """Into [start, start + cycle). Within `rounding` of the end counts as the start."""
+    turns = jnp.floor(lax.stop_gradient((x - start + rounding) / cycle))
+    return x - jnp.where(jnp.isfinite(x), turns, 0) * cycle
 
 
 def evaluate(

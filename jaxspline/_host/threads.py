@@ -1,6 +1,5 @@
 """Share a large batch out among threads."""
 
-import os
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -9,12 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxspline._backend.plan import cores
 from jaxspline._inputs.arrays import aligned_empty
 from jaxspline._model import Data
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @contextmanager

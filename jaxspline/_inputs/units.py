@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxspline._extras import import_extra
 from jaxspline._inputs import arrays, containers, coordinates
 from jaxspline._inputs.arrays import AnyArray, refuse, warn
-from jaxspline._inputs.extras import import_extra
 
 _KINDS = {"": "numbers", "M": "dates", "m": "durations"}
 _DAYS_IN_A_YEAR = {"360_day": 360, "noleap": 365, "all_leap": 366, "julian": 365.25}

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxspline._extras import import_extra
 from jaxspline._inputs import arrays
 from jaxspline._inputs.arguments import OUTPUT
-from jaxspline._inputs.extras import import_extra
 from jaxspline._inputs.pins import Pin
 from jaxspline._inputs.units import Units
 from jaxspline._robust.losses import Loss

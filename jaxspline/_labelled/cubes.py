@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxspline._extras import import_extra
 from jaxspline._inputs import arrays
-from jaxspline._inputs.extras import import_extra
 from jaxspline._inputs.units import Units
 from jaxspline._labelled import common, dims, jobs
 from jaxspline._labelled.jobs import Batch, Job

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxspline._extras import import_extra
 from jaxspline._inputs import arrays
 from jaxspline._inputs.alignment import covers
 from jaxspline._inputs.containers import fill_values
-from jaxspline._inputs.extras import import_extra
 from jaxspline._labelled import common
 
 POINTS, INTERVALS = "jaxspline_points", "jaxspline_intervals"  # dimensions of our own

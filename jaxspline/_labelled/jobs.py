@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxspline._host import calls
+from jaxspline import _calls
 from jaxspline._inputs.arguments import OUTPUT, Arguments
 from jaxspline._inputs.data import nearest_to_zero
 from jaxspline._inputs.units import Units
@@ -42,12 +42,12 @@ Job = Callable[[Batch], dict[Any, np.ndarray]]
 
 def smooth(batch: Batch) -> dict[Any, np.ndarray]:
     given, output = batch.arguments()
-    return {"fitted": np.array(calls.smooth(given, **output, partial=batch.is_partial))}
+    return {"fitted": np.array(_calls.smooth(given, **output, partial=batch.is_partial))}
 
 
 def fit(batch: Batch) -> dict[Any, np.ndarray]:
     given, output = batch.arguments()
-    spline, at = calls.fit(given, batch.is_partial), output.pop("at", None)
+    spline, at = _calls.fit(given, batch.is_partial), output.pop("at", None)
     t, fill = batch.x if at is None else at, output.pop("fill_value", np.nan)
     if output.get("max_gap") is not None and given.units.kind and given.units.unit == "s":
         spline = _in_units(spline, given.units._replace(unit="second"))  # or it would warn again
@@ -59,7 +59,7 @@ def fit(batch: Batch) -> dict[Any, np.ndarray]:
 
 def reduce(function: Callable[..., Any], batch: Batch) -> dict[Any, np.ndarray]:
     """A result that is no dict gets the name None."""
-    spline = calls.fit(batch.arguments()[0], batch.is_partial)
+    spline = _calls.fit(batch.arguments()[0], batch.is_partial)
     found, shape = function(_in_units(spline, batch.units)), batch.y.shape[:-1]
     results = {
         k: np.array(v) for k, v in (found if isinstance(found, Mapping) else {None: found}).items()

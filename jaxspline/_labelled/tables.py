@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxspline._extras import import_extra
 from jaxspline._inputs.alignment import covers
 from jaxspline._inputs.arrays import as_array, as_weights, warn
-from jaxspline._inputs.extras import import_extra
 from jaxspline._labelled import common
 from jaxspline._labelled.groups import run_groups
 from jaxspline._labelled.jobs import Batch, Job

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxspline._backend.ordering import Ordering
 from jaxspline._backend.plan import Plan
+from jaxspline._curves.pieces import fold
 from jaxspline._model import Design
 
 
@@ -40,12 +41,6 @@ def with_all_sites(
 def _joined(parts: list[Array]) -> Array:
     batch = jnp.broadcast_shapes(*(part.shape[:-1] for part in parts))
     return jnp.concatenate([jnp.broadcast_to(a, batch + a.shape[-1:]) for a in parts], axis=-1)
-
-
-def fold(x: Array, start: Array, cycle: Array, rounding: Array | float = 0.0) -> Array:
-    """Into [start, start + cycle). Within `rounding` of the end counts as the start."""
-    turns = jnp.floor(lax.stop_gradient((x - start + rounding) / cycle))
-    return x - jnp.where(jnp.isfinite(x), turns, 0) * cycle
 
 
 class Sites(NamedTuple):

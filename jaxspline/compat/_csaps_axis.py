@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxspline._host import calls
+from jaxspline import _calls
 from jaxspline._inputs import arrays, options
 from jaxspline._inputs.arguments import Arguments
 from jaxspline._inputs.arrays import AnyArray, is_infinite, is_traced, namespace, refuse, warn
@@ -103,7 +103,7 @@ def _coefficients(
     if not is_traced(y) and spoiled.any():
         warn(f"{spoiled.sum()} of {spoiled.size} series in ydata hold an infinity, and are NaN")
         y = np.where(spoiled, 0, y)
-    spline = calls.fit(Arguments(x, y, weights, lam=lam), partial=True)
+    spline = _calls.fit(Arguments(x, y, weights, lam=lam), partial=True)
     derivatives = [plain(row) for row in spline._curve._derivatives(breaks[:-1])]
     xp = namespace(*derivatives)
     rows = xp.stack(

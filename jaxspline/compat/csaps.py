@@ -10,9 +10,9 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxspline._extras import import_extra
 from jaxspline._inputs import arrays
 from jaxspline._inputs.arrays import AnyArray, namespace
-from jaxspline._inputs.extras import import_extra
 from jaxspline.compat._csaps_axis import read_sites, smooth_axis, time_type
 from jaxspline.compat._csaps_interfaces import (
     ISmoothingSpline,

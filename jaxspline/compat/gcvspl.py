@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import jaxspline as js
-from jaxspline._host import calls
+from jaxspline import _calls
 from jaxspline._inputs import options
 from jaxspline._inputs.arguments import Arguments
 from jaxspline._inputs.arrays import AnyArray, is_traced, namespace
@@ -102,7 +102,7 @@ def gcvspl(
             asked = asked._replace(criterion="mse", noise_variance=value)
         elif abs(md) == 4:
             asked = asked._replace(df=n - value)
-        p = exp_of(plain(calls.chosen_log_lam(asked))[0])
+        p = exp_of(plain(_calls.chosen_log_lam(asked))[0])
         p = namespace(p, start).where(start == 0, 0, p)
     spline = js.fit(sites, columns, weights=site_weights, lam=p, degree=2 * m - 1, axis=0)
     c = _natural_basis.coefficients(

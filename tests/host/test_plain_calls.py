@@ -12,9 +12,9 @@ import xarray as xr
 
 import jaxspline as js
 from jaxspline import _pipeline
+from jaxspline._backend.plan import cores
 from jaxspline._cache import CachedJit
 from jaxspline._host import run as host
-from jaxspline._host.threads import cores
 from jaxspline._inputs import arrays
 from jaxspline._model import Data, Design, Model, Selection
 from tests.support import COUNTING, error, run_python, wiggle

@@ -7,8 +7,8 @@ from jax import Array
 
 from jaxspline import _pipeline
 from jaxspline._backend.plan import Work
+from jaxspline._build import build_spline
 from jaxspline._host import policy
-from jaxspline._host.build import build_spline
 from jaxspline._host.reports import report
 from jaxspline._host.run import Call, in_two_stages
 from jaxspline._inputs import arrays, options
