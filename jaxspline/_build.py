@@ -17,10 +17,8 @@ from jaxspline._stored import keys
 def build_spline(
     problem: Problem, settled: Settled | None, fit: FullFit, status: AnyArray
 ) -> Spline:
-    data, batch = (
-        problem.data if settled is None else settled.applied_to(problem.data),
-        status.shape,
-    )
+    data = problem.data if settled is None else settled.applied_to(problem.data)
+    batch = status.shape
 
     def for_each(array: AnyArray) -> AnyArray:
         """Also a copy of what the caller might change."""

@@ -43,7 +43,8 @@ def smooth(
     output = Output(options.whole_number(nu, "nu"), options.read_extrapolation(extrapolate))
     with arrays.postponing() as checks:
         problem = read_problem(given)
-        data, frame = problem.data, problem.frame
+        data = problem.data
+        frame = problem.frame
         if not (isinstance(fill_value, float) and np.isnan(fill_value)):
             data = data._replace(
                 fill_value=problem.each(fill_value, "fill_value", arrays.as_floats)
@@ -80,7 +81,8 @@ def chosen_log_lam(given: Arguments) -> Any:
 
 
 def _settling(problem: Problem) -> Call:
-    model, data = problem.model, problem.data
+    model = problem.model
+    data = problem.data
     work = Work.SEARCH if model.selection or data.loss else Work.SOLVE
     needed = Data(data.design, data.y, None, data.loss)
     return Call(_pipeline.settling(model), work, model._replace(slope=0, curvature=0), data=needed)
@@ -88,7 +90,9 @@ def _settling(problem: Problem) -> Call:
 
 def _run(last: Any, problem: Problem, given: Arguments, *static: Any) -> tuple[Any, Any, Any]:
     """What was settled, if anything; the result of the last stage; and the status."""
-    model, data, workers = problem.model, problem.data, options.read_workers(given.workers)
+    model = problem.model
+    data = problem.data
+    workers = options.read_workers(given.workers)
 
     def finish(settled: Settled | None) -> Call:
         own = data if settled is None else settled.applied_to(data)

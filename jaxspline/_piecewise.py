@@ -62,7 +62,8 @@ class PiecewisePolynomial(Deferred):
             max_gap: A length or a duration. The result is NaN strictly inside any longer interval
                 between observed sites.
         """
-        nu, mode = options.whole_number(nu, "nu"), options.read_extrapolation(extrapolate)
+        nu = options.whole_number(nu, "nu")
+        mode = options.read_extrapolation(extrapolate)
         points = self._points(t)
         max_gap = self._max_gap(max_gap)
         static = nu, self._tail, mode
@@ -97,7 +98,8 @@ class PiecewisePolynomial(Deferred):
         self, a: ArrayLike, b: ArrayLike, extrapolate: Extrapolation = "natural"
     ) -> Array:
         """The integral from `a` to `b`. Each is a scalar, or they have one shape, as `t` has."""
-        frame, primitive = self._frame, self.antiderivative()
+        frame = self._frame
+        primitive = self.antiderivative()
         limits = [_unmasked(frame.units.points(limit, "a limit")) for limit in (a, b)]
         shape = np.broadcast_shapes(*(limit.shape for limit in limits))
         first, second = (
@@ -129,7 +131,8 @@ class PiecewisePolynomial(Deferred):
                 state it.
             max_gap: Leave out those inside any longer interval between observed sites.
         """
-        nu, max_gap = options.whole_number(nu, "nu"), self._max_gap(max_gap)
+        nu = options.whole_number(nu, "nu")
+        max_gap = self._max_gap(max_gap)
         value = self._for_each(arrays.as_floats(value, "value"), "value")
 
         def first(size: int) -> tuple[AnyArray, AnyArray]:
@@ -167,7 +170,8 @@ class PiecewisePolynomial(Deferred):
 
         Natural ends are two more pieces, of length 0. Dates become seconds since 1970.
         """
-        mode, rank = options.read_extrapolation(extrapolate), len(self._batch)
+        mode = options.read_extrapolation(extrapolate)
+        rank = len(self._batch)
 
         derivatives = partial(self._run, kernels.scaled_derivatives, (self._tail, mode))
         pieces = jax.tree.map(np.asarray, self._pieces)
@@ -177,7 +181,8 @@ class PiecewisePolynomial(Deferred):
 
     @on_own_arrays
     def _peak(self, sign: int, a: Any, b: Any, nu: Any, max_gap: Any) -> Any:
-        frame, static = self._frame, (options.whole_number(nu, "nu"), self._tail, sign)
+        frame = self._frame
+        static = (options.whole_number(nu, "nu"), self._tail, sign)
         given = {
             name: for_each_series(_unmasked(frame.units.points(t, name)), name, self._batch)
             for name, t in (("a", a), ("b", b))
@@ -204,14 +209,16 @@ class PiecewisePolynomial(Deferred):
     @on_own_arrays
     def _derivatives(self, knots: AnyArray) -> list[AnyArray]:
         """All of them, just right of these knots, which the batch shares."""
-        points, pieces = self._points(knots), self._pieces
+        points = self._points(knots)
+        pieces = self._pieces
         if not (arrays.is_on_host(points.local, pieces) and pieces.unit.size):
             rows = self._run(kernels.derivatives, (self._tail,), points.local)
             return [points.shaped(row) for row in rows]
         one = (0,) * len(self._batch)
         index = np.searchsorted(pieces.knots[one], points.local[one], side="right") - 1
         in_tail = (index < pieces.first[..., None]) | (index >= pieces.last[..., None])
-        factor, rows = np.where(pieces.usable, 1, np.nan)[..., None], []
+        factor = np.where(pieces.usable, 1, np.nan)[..., None]
+        rows = []
         for nu, derivative in enumerate(pieces.derivatives):
             row = np.where(in_tail & (nu >= self._tail), 0, derivative[..., index])
             rows.append(points.shaped(factor * row))
@@ -282,7 +289,8 @@ class PiecewisePolynomial(Deferred):
         given = {"at": at, "each": each}
         if self._padded is None or not arrays.is_on_host(given):
             return _each(kernel, static, self._pieces, given)
-        padding, pieces = self._padded[0].with_points(at), self._padded[1]
+        padding = self._padded[0].with_points(at)
+        pieces = self._padded[1]
         if kernel is extremes.roots:  # they run along no sites
             padding = padding._replace(points=0)
         return padding.trim(to_host(call(_each, kernel, static, pieces, padding.pad(given))))

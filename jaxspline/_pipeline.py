@@ -31,15 +31,19 @@ def settling(model: Model) -> CachedJit:
 
 
 def settle(model: Model, data: Data) -> Settled:
-    design, y, selection = data.design, data.y, model.selection
+    design = data.design
+    y = data.y
+    selection = model.selection
     if selection is not None and selection.criterion == "gcv":
         design = design._replace(target=design.gamma)
-    design, settled = design._replace(gamma=None), None
+    design = design._replace(gamma=None)
+    settled = None
     if selection is not None and (data.loss is None or selection.criterion == "df"):
         found = choose(model, with_all_sites(design), y)
         status = search_status(found.converged, found.at_bound)
         settled = Settled(found.log_lam, status, found.evaluations)
-        design, model = design.at_lam(found.log_lam), model._replace(selection=None)
+        design = design.at_lam(found.log_lam)
+        model = model._replace(selection=None)
     if data.loss is not None:
         reweighted = reweight(model, with_all_sites(design), y, data.loss)
         settled = reweighted if settled is None else reweighted.after(settled)
@@ -95,7 +99,8 @@ def smooth(model: Model, output: Output, data: Data) -> tuple[Array, Array]:
         placed = with_all_sites(design, data.at, data.at_remainder)
         values, status = per_series(kernel, task, placed, *operands)
     else:
-        kernel, task = partial(kernels.values_on_curve, output), Task(Work.DIAGNOSE, model)
+        kernel = partial(kernels.values_on_curve, output)
+        task = Task(Work.DIAGNOSE, model)
         values, status = per_series(kernel, task, with_all_sites(design), *operands, t)
     if data.max_gap is not None:
         status = unless_failed(status, ~(data.max_gap > 0), Status.INVALID_INPUT)
@@ -112,5 +117,6 @@ def gcv(model: Model, data: Data) -> tuple[Array, Array]:
 
 @cached_jit(static=3)
 def uncertainty(model: Model, kernel: Any, static: tuple, data: Data) -> Array:
-    kernel, task = partial(kernel, *static, data.at.shape[-1]), Task(Work.DIAGNOSE, model)
+    kernel = partial(kernel, *static, data.at.shape[-1])
+    task = Task(Work.DIAGNOSE, model)
     return per_series(kernel, task, with_all_sites(data.design, data.at), data.y, data.asked)

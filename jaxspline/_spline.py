@@ -131,7 +131,8 @@ class Spline(Deferred):
     @on_own_arrays
     def domain(self) -> tuple[Any, Any]:
         """The first and the last of the `knots` of each series."""
-        knots, curve = self._knots(), self._curve
+        knots = self._knots()
+        curve = self._curve
         last = knots.max(-1, keepdims=True, where=knots == knots, initial=-np.inf)
         ends = knots[..., :1], namespace(knots).where(last > -np.inf, last, np.nan)
         first, last = (curve._answer(curve._frame.as_given(end)[..., 0]) for end in ends)
@@ -139,7 +140,8 @@ class Spline(Deferred):
 
     def _knots(self) -> AnyArray:
         pieces = self._curve._pieces
-        knots, observed = arrays.on_host(pieces.knots), arrays.on_host(pieces.observed)
+        knots = arrays.on_host(pieces.knots)
+        observed = arrays.on_host(pieces.observed)
         xp = namespace(knots, observed)
         knots = xp.sort(xp.where(observed, knots, np.inf))[..., : self._y.shape[-1]]
         is_new = xp.concatenate([knots[..., :1] < np.inf, knots[..., 1:] > knots[..., :-1]], -1)
@@ -279,7 +281,8 @@ class Spline(Deferred):
 
     @on_own_arrays
     def __getitem__(self, index: Any) -> "Spline":
-        batch, xp = self.df.shape, jax.numpy if arrays.is_traced(index) else np
+        batch = self.df.shape
+        xp = jax.numpy if arrays.is_traced(index) else np
         if not batch and index not in ((), ..., None):
             raise IndexError("this Spline is a single series, so it has no batch to index")
         rows = xp.arange(math.prod(batch)).reshape(batch)[index]
@@ -308,7 +311,8 @@ class Spline(Deferred):
     def _uncertainty(
         self, kernel: Callable[..., Any], points: Points, nu: Any, *static: Any, asked: Any = None
     ) -> Any:
-        nu, order = options.whole_number(nu, "nu"), self._model.order
+        nu = options.whole_number(nu, "nu")
+        order = self._model.order
         if nu >= order:
             raise ValueError(
                 f"at degree {self.degree} only derivatives below {order} have a "

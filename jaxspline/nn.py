@@ -163,7 +163,8 @@ class SplineSmoother:
                 self.log_roughness.astype(arrays.working_dtype(self.log_roughness))
             )
         given = Arguments(x, y, weights, self.degree, self.axis, log_lam=self.log_lam, **options)
-        values, dtype = _calls.smooth(given, **output), getattr(y, "dtype", None)
+        values = _calls.smooth(given, **output)
+        dtype = getattr(y, "dtype", None)
         if isinstance(dtype, np.dtype) and jnp.issubdtype(dtype, jnp.floating):
             return values.astype(dtype) if dtype.itemsize < values.itemsize else values
         return values
@@ -213,13 +214,12 @@ def _learnable_log(value: ArrayLike, name: str) -> Array:
 
 
 def _log_lam_of_period(period: Any, x: Any, axis: int, order: int) -> Array:
-    units, spacing = Units(), 1.0
+    units = Units()
+    spacing = 1.0
     if x is not None:
         sites = arrays.as_sites(x, "x")
-        units, sites = (
-            Units.of(x, sites),
-            arrays.move_axis(sites, axis if sites.ndim > 1 else -1, -1),
-        )
+        units = Units.of(x, sites)
+        sites = arrays.move_axis(sites, axis if sites.ndim > 1 else -1, -1)
         steps = np.diff(np.sort(coordinates.localise(np.asarray(sites), np.dtype(float))[0]))
         spacing = float(np.nanmean(steps))
     length = units.length(period, "period")
@@ -238,11 +238,9 @@ def _nnx_module() -> type:
 
         def __init__(self, *args: Any, **kwargs: Any) -> None:
             start = SplineSmoother(*args, **kwargs)
-            self.degree, self.axis, self.log_lam = (
-                start.degree,
-                start.axis,
-                nnx.Param(start.log_lam),
-            )
+            self.degree = start.degree
+            self.axis = start.axis
+            self.log_lam = nnx.Param(start.log_lam)
             self.options = json.dumps(to_plain(start._options.values))  # static, to Flax
             self.log_roughness = (
                 None if start.log_roughness is None else nnx.Param(start.log_roughness)

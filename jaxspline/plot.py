@@ -46,15 +46,19 @@ def fit(
     """
     if band is not None and not 0 < band < 1:
         raise ValueError(f"band is a probability between 0 and 1, or None, not {band}")
-    ax, spline = _axes(ax), _one_series(spline, index)
-    (x, y, observed), pieces = _observations(spline), spline._curve._pieces
+    ax = _axes(ax)
+    spline = _one_series(spline, index)
+    x, y, observed = _observations(spline)
+    pieces = spline._curve._pieces
     knots = np.asarray(pieces.knots, float)
     start, end = knots[int(pieces.first)], knots[int(pieces.last)]
     if spline._model.cyclic:
         x = start + (x - start) % (end - start)
     local = np.linspace(start, end, max(512, min(2 * len(x), 8192)))
-    origin, units = float(spline._curve._frame.offset()), spline._curve._frame.units
-    t, (show, label) = origin + local, _readable(units, max(abs(origin + start), abs(origin + end)))
+    origin = float(spline._curve._frame.offset())
+    units = spline._curve._frame.units
+    t = origin + local
+    show, label = _readable(units, max(abs(origin + start), abs(origin + end)))
     if data and nu == 0:
         ax.plot(show(origin + x[observed]), y[observed], ".", color="0.55", markersize=4)
     shown = show(t)
@@ -94,13 +98,13 @@ def criterion(
     one_of(against, "against", ("lam", "df"))
     if criterion == "mse" and noise_variance is None:
         raise ValueError("criterion='mse' needs noise_variance")
-    ax, spline = _axes(ax), _one_series(spline, index)
+    ax = _axes(ax)
+    spline = _one_series(spline, index)
     _, y, observed = _observations(spline)
-    design, model = spline._design, spline._model
-    x, options = (
-        design.x,
-        {name: getattr(design, name) for name in ("weights", "roughness", "cycle")},
-    )
+    design = spline._design
+    model = spline._model
+    x = design.x
+    options = {name: getattr(design, name) for name in ("weights", "roughness", "cycle")}
     options["pins"] = [
         js.Pin(design.pin_x[k], design.pin_values[k] + (0 if nu else spline._level), nu)
         for k, nu in enumerate(model.pin_orders)
@@ -124,7 +128,8 @@ def criterion(
     if lam is None:
         pieces = spline._curve._pieces
         sites = np.unique(np.asarray(pieces.knots)[np.asarray(pieces.observed)])
-        least, most = model.least_df, len(sites) - model.pin_orders.count(0)
+        least = model.least_df
+        most = len(sites) - model.pin_orders.count(0)
         ends = refit(2, df=[most - 0.1 * (most - least), least + 1e-3 * min(most - least, 10)])
         log_lam = float(spline.log_lam)
         own = [log_lam - 1, log_lam + 1] if np.isfinite(log_lam) else []
@@ -146,7 +151,8 @@ def frequency_response(
     lam: ArrayLike, *, degree: int = 3, spacing: float = 1.0, ax: "Axes | None" = None, **line: Any
 ) -> "Axes":
     """The share of amplitude kept at each frequency on an even grid: one curve for each lam."""
-    ax, values = _axes(ax), np.ravel(lam).astype(float)
+    ax = _axes(ax)
+    values = np.ravel(lam).astype(float)
     stiffest = values.max(where=np.isfinite(values), initial=spacing**degree)
     cutoff = (spacing / stiffest) ** (1 / (degree + 1)) / (2 * np.pi)
     frequency = np.geomspace(cutoff / 10, 0.5 / spacing, 400)
@@ -165,7 +171,8 @@ def lorenz(
     population, total = map(np.asarray, js.lorenz(values, weights=weights))
     if total.ndim != 1:
         raise ValueError(f"values must be one series, but it has shape {np.shape(values)}")
-    ax, label = _axes(ax), f"Gini = {float(js.gini(values, weights=weights)):.3f}"
+    ax = _axes(ax)
+    label = f"Gini = {float(js.gini(values, weights=weights)):.3f}"
     ax.plot([0, 1], [0, 1], color="0.55", linestyle="--")
     (drawn,) = ax.plot(population, total, **{"label": label, **line})
     ax.fill_between(population, total, population, color=drawn.get_color(), alpha=0.2, linewidth=0)
@@ -179,7 +186,8 @@ def _axes(ax: "Axes | None") -> "Axes":
 
 
 def _one_series(spline: js.Spline, index: _Index) -> js.Spline:
-    batch, index = spline.df.shape, index if isinstance(index, tuple) else (index,)
+    batch = spline.df.shape
+    index = index if isinstance(index, tuple) else (index,)
     if len(index) != len(batch):
         raise ValueError(
             f"the fit has batch shape {batch}; pick one series with index=, not {index}"

@@ -120,7 +120,8 @@ def reduce(
     Returns:
         A DataArray without `dim`, or for a dict a Dataset.
     """
-    array, options = _one_variable(array, dim, "reduce"), common.only_for_the_fit(options)
+    array = _one_variable(array, dim, "reduce")
+    options = common.only_for_the_fit(options)
     found = run_cube(partial(jobs.reduce, function), array, dim, x, time_unit, options)
     if list(found) == [None]:
         return found[None].rename(array.name)

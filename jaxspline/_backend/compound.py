@@ -98,9 +98,11 @@ def _as_reduction(*operands: Array, jaxpr: Any, compound: Compound) -> list[Arra
 
 
 def join(jaxpr: Any, first: Sequence[Array], second: Sequence[Array]) -> tuple[Array, ...]:
-    copies, has_arguments = first[0] + second[0], second[0] != np.int32(0)
+    copies = first[0] + second[0]
+    has_arguments = second[0] != np.int32(0)
     kept = [lax.select(has_arguments, second[i], first[i]) for i in range(1, 1 + len(jaxpr.invars))]
-    is_whole, results = copies >= np.int32(2), evaluate(jaxpr, *kept)
+    is_whole = copies >= np.int32(2)
+    results = evaluate(jaxpr, *kept)
     return copies, *kept, *(lax.select(is_whole, a, lax.full_like(a, 0)) for a in results)
 
 
@@ -123,7 +125,8 @@ def _jvp(
     operands: Sequence[Array], tangents: Sequence[Any], *, jaxpr: Any, compound: Compound
 ) -> Any:
     moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
-    wanted, forward = _reached(jaxpr, moving), compound.forward_derivatives
+    wanted = _reached(jaxpr, moving)
+    forward = compound.forward_derivatives
 
     def both(primals: Sequence[Array], changes: list[Array]) -> Any:
         function = restrict(partial(evaluate, jaxpr), primals, moving)

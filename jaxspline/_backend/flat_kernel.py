@@ -30,11 +30,13 @@ class FlatKernel:
         """From the operands, then the tangents of those `moving`, to the `wanted` tangents."""
 
         def run(function: Callable[..., Any], operands: Sequence[Array]) -> list[Array]:
-            primals, tangents = operands[: -len(moving)], operands[-len(moving) :]
+            primals = operands[: -len(moving)]
+            tangents = operands[-len(moving) :]
             chosen = restrict(function, primals, moving)
             return jax.jvp(chosen, [primals[i] for i in moving], list(tangents))[1]
 
-        task, fields = self.task, {self.design[i] for i in moving if i < len(self.design)}
+        task = self.task
+        fields = {self.design[i] for i in moving if i < len(self.design)}
         task = task._replace(
             derivatives=task.derivatives + 1,
             moves_sites=task.moves_sites or not fields.isdisjoint(_SITES),

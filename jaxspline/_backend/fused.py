@@ -52,11 +52,15 @@ def fused_scan(
 ) -> tuple[Any, Any]:
     """Every leaf of `start`, and every entry of `arrays`, is a scalar of one floating type."""
     jaxpr, constants, results = trace_flat(step, start, jax.tree.map(lambda a: a[0], arrays))
-    carry, columns = jax.tree.leaves(start), jax.tree.leaves(arrays)
-    (outputs, tree), carried, count = jax.tree.flatten(results), len(carry), len(constants)
+    carry = jax.tree.leaves(start)
+    columns = jax.tree.leaves(arrays)
+    outputs, tree = jax.tree.flatten(results)
+    carried = len(carry)
+    count = len(constants)
 
     def flat(*values: Array) -> list[Array]:
-        closed_over, rest = values[carried : carried + count], values[carried + count :]
+        closed_over = values[carried : carried + count]
+        rest = values[carried + count :]
         return evaluate(jaxpr, *closed_over, *values[:carried], *rest)
 
     is_array = (False,) * (carried + count) + (True,) * len(columns)
@@ -88,7 +92,8 @@ def _vmap(operands: Sequence[Array], axes: Sequence[int | None], *, loop: _Loop)
 
 
 def _jvp(operands: Sequence[Array], tangents: Sequence[Any], *, loop: _Loop) -> Any:
-    carried, others = loop.carried, range(loop.carried, len(operands))
+    carried = loop.carried
+    others = range(loop.carried, len(operands))
     moving = [*range(carried), *(i for i in others if not isinstance(tangents[i], ad.Zero))]
 
     def step(*values: Array) -> list[Array]:
@@ -109,14 +114,16 @@ def _jvp(operands: Sequence[Array], tangents: Sequence[Any], *, loop: _Loop) -> 
     results = _primitive.bind(
         *operands[:carried], *changes[:carried], *operands[carried:], *changes[carried:], loop=both
     )
-    ends, outputs = results[: 2 * carried], results[2 * carried :]
+    ends = results[: 2 * carried]
+    outputs = results[2 * carried :]
     return ends[:carried] + outputs[: loop.outputs], ends[carried:] + outputs[loop.outputs :]
 
 
 def _launch(*operands: Array, loop: _Loop) -> list[Array]:
     from jax.experimental import pallas  # slow to import
 
-    shape, dtype = operands[0].shape, operands[0].dtype
+    shape = operands[0].shape
+    dtype = operands[0].dtype
     threads = math.prod(shape)
     blocks = -(-threads // _BLOCK)
 
@@ -156,13 +163,17 @@ def _kernel(
 ) -> None:
     from jax.experimental import pallas
 
-    own, count = pallas.ds(block() * _BLOCK, _BLOCK), sum(loop.is_array)
-    scalars, arrays, (ends, *outputs) = refs[0], refs[1 : 1 + count], refs[1 + count :]
+    own = pallas.ds(block() * _BLOCK, _BLOCK)
+    count = sum(loop.is_array)
+    scalars = refs[0]
+    arrays = refs[1 : 1 + count]
+    ends, *outputs = refs[1 + count :]
     values = [load(scalars.at[row, own]) for row in range(scalars.shape[0])]
 
     def step(taken: Array, carry: list[Array]) -> list[Array]:
         row = loop.length - 1 - taken if loop.reverse else taken
-        constants, entries = iter(values[loop.carried :]), (load(a.at[row, own]) for a in arrays)
+        constants = iter(values[loop.carried :])
+        entries = (load(a.at[row, own]) for a in arrays)
         others = [
             next(entries if is_array else constants) for is_array in loop.is_array[loop.carried :]
         ]
@@ -186,7 +197,8 @@ def _portably(function: Callable[..., list[Array]], *arguments: Array) -> list[A
         return variable.val if isinstance(variable, Literal) else known[variable]
 
     for equation in jaxpr.eqns:
-        primitive, values = equation.primitive, [*map(read, equation.invars)]
+        primitive = equation.primitive
+        values = [*map(read, equation.invars)]
         if inner := equation.params.get("call_jaxpr") or equation.params.get("jaxpr"):
             results = _portably(jaxpr_as_fun(inner), *values)
         elif primitive.name in ("add_any", "stop_gradient"):

@@ -36,7 +36,9 @@ class SmallLoops(Sweeps):
     def meet(self, system: System, force: Array, read: Callable[[Meeting], Any]) -> Any:
         if system.pins:  # their forces are not linear in y
             return super().meet(system, force, read)
-        stepper, sites, (first, last) = system.stepper(), system.sites(force), system.ends()
+        stepper = system.stepper()
+        sites = system.sites(force)
+        first, last = system.ends()
         left = _in_two_loops(stepper.rightward, first, sites, reverse=False)
         right = _in_two_loops(stepper.leftward, last, sites, reverse=True)
         # The barrier keeps XLA from repeating the arithmetic behind a result for each of its uses.

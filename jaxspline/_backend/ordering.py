@@ -22,7 +22,8 @@ def _in_any_lane_vmap(size: int, batched: Sequence[bool], flag: Array) -> tuple[
 
 def is_shuffled(x: Any) -> Any:
     """Whether any series along the last axis fails to rise, with its NaN last."""
-    earlier, later = x[..., :-1], x[..., 1:]
+    earlier = x[..., :-1]
+    later = x[..., 1:]
     return (~(later >= earlier) & (later == later)).any()
 
 

@@ -113,7 +113,8 @@ def plan_for(
     platform: str, task: Task, count: int, n: int, dtype: np.dtype, shared: bool = False
 ) -> Plan:
     """For `count` series of n sites on one device. If they are `shared`, only y differs."""
-    model, on_cpu = task.model, platform == "cpu"
+    model = task.model
+    on_cpu = platform == "cpu"
     fused = _is_fused(task) and (model.order <= _HIGHEST_CHUNKED or count >= _FEWEST_FUSED)
     in_vector_lanes = on_cpu and not fused
     lanes = cpu_lanes(task.work, count, n, dtype) if in_vector_lanes else _device_lanes(count, n)
@@ -156,7 +157,8 @@ def _can_share(task: Task) -> bool:
     """A criterion shares only its first lams, which repays a second kernel in op-by-op loops."""
     if task.work is not Work.SEARCH:
         return True
-    selection, is_op_by_op = task.model.selection, jax_0_10.IN_USE and not task.derivatives
+    selection = task.model.selection
+    is_op_by_op = jax_0_10.IN_USE and not task.derivatives
     return selection is not None and (selection.criterion == "df" or is_op_by_op)
 
 
@@ -222,7 +224,8 @@ def _device_lanes(count: int, n: int) -> int:
 def _sweeps(
     platform: str, task: Task, fused: bool, lanes: int, n: int, dtype: np.dtype, shared: bool
 ) -> Sweeps:
-    model, on_cpu = task.model, platform == "cpu" and not fused
+    model = task.model
+    on_cpu = platform == "cpu" and not fused
     scan: Any = lax.scan
     if fused:
         scan = partial(fused_scan, interpret=platform != "cuda")

@@ -48,7 +48,8 @@ def per_series(
             f"this spline was cast to {y.dtype}, which cannot tell its knots apart; keep it in "
             "float32 or float64, and cast what it returns"
         )
-    rank, (operands, tree) = y.ndim - 1, jax.tree.flatten((design, y, *extras))
+    rank = y.ndim - 1
+    operands, tree = jax.tree.flatten((design, y, *extras))
     fields = tuple(path[0].name for path, _ in jax.tree.leaves_with_path(design))
 
     def structured(kernel: Callable[..., Any], plan: Plan, *operands: Array) -> Any:
@@ -81,7 +82,8 @@ def _one_series(array: Any, rank: int) -> jax.ShapeDtypeStruct:
 def _bind(flat: FlatKernel, rank: int, operands: Sequence[Array]) -> list[Array]:
     for operand in operands:
         check_shape(operand)
-    operands, devices = sharding.vary_alike(operands), sharding.device_request()
+    operands = sharding.vary_alike(operands)
+    devices = sharding.device_request()
     return _primitive.bind(*operands, flat=flat, rank=rank, devices=devices)
 
 

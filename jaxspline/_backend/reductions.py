@@ -48,7 +48,8 @@ class Reductions:
         else:
             source = lax.cummax(jnp.where(marked, positions, -1))[:-1]
             source = jnp.pad(source, (1, 0), constant_values=-1)
-        exists, source = (source >= 0) & (source < n), jnp.clip(source, 0, n - 1)
+        exists = (source >= 0) & (source < n)
+        source = jnp.clip(source, 0, n - 1)
         return jax.tree.map(lambda a, b: jnp.where(exists, a[source], b), arrays, default)
 
 

@@ -63,7 +63,8 @@ def on_each_device(
     function: Callable[..., Any], rank: int, operands: Sequence[Any], results: Sequence[Any]
 ) -> Callable[..., Any]:
     """Tell the compiler that `function` may run on any part of the batch, but whole series only."""
-    batch, whole = results[0].shape[:rank], []
+    batch = results[0].shape[:rank]
+    whole = []
 
     def factors(label: str, shape: tuple[int, ...]) -> str:
         names = []

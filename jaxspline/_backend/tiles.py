@@ -18,7 +18,9 @@ from jaxspline._numerics.tangents import restrict
 def run_batch(flat: FlatKernel, rank: int, platform: str, *operands: Array) -> list[Array]:
     """Each operand has `rank` leading batch axes, which broadcast against each other."""
     batch = jnp.broadcast_shapes(*(operand.shape[:rank] for operand in operands))
-    count, size, model = math.prod(batch), len(flat.design), flat.task.model
+    count = math.prod(batch)
+    size = len(flat.design)
+    model = flat.task.model
     if count == 0:
         return [jnp.zeros(batch + output.shape, output.dtype) for output in flat.outputs]
     varies = [math.prod(operand.shape[:rank]) != 1 for operand in operands]
@@ -29,7 +31,8 @@ def run_batch(flat: FlatKernel, rank: int, platform: str, *operands: Array) -> l
         for a, varying in zip(operands, varies, strict=True)
     ]
     outputs = [jax.ShapeDtypeStruct((count, *a.shape), a.dtype) for a in flat.outputs]
-    x, y = laid_out[0], laid_out[size]
+    x = laid_out[0]
+    y = laid_out[size]
     plan_with = partial(plan_for, platform, flat.task, count, x.shape[-1], y.dtype)
     only_y_varies = size > 0 and varies[size] and not any(varies[:size])
 
@@ -39,7 +42,9 @@ def run_batch(flat: FlatKernel, rank: int, platform: str, *operands: Array) -> l
         )
         return _map(partial(flat.kernel, plan), laid_out, varies, outputs, plan.lanes)
 
-    ordering, complete, shortcuts = None, bool(model.known_complete), plan_with().shortcuts
+    ordering = None
+    complete = bool(model.known_complete)
+    shortcuts = plan_with().shortcuts
     if size == 0 or (model.known_sorted and x.shape[-1] == y.shape[-1] and not model.cyclic):
         ordering = Ordering()
     elif not varies[0]:

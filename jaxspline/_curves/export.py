@@ -18,15 +18,18 @@ def to_ppoly(
     if (knots != knots[0]).any() or (origins != origins[0]).any():
         raise ValueError("a PPoly has one set of breaks, but these series have different x")
     breaks = np.unique(knots[0, pieces.first.min() : pieces.last.max() + 1])
-    ends, is_cyclic = knots[0, pieces.last], pieces.trend is not None
+    ends = knots[0, pieces.last]
+    is_cyclic = pieces.trend is not None
     early_ends = np.unique(ends[(ends < breaks[-1]) & pieces.usable & (mode == "nan")])
     breaks = np.sort(np.concatenate([breaks, early_ends]))
     has_tails = (mode == "natural" and not is_cyclic) or len(breaks) == 1
     if has_tails:
         breaks = np.concatenate([breaks[:1], breaks, breaks[-1:]])
 
-    starts, unit = breaks[:-1].reshape((1,) * pieces.unit.ndim + (-1,)), pieces.unit[..., None]
-    rows, places = np.array(derivatives(starts), float), breaks + origins[0]
+    starts = breaks[:-1].reshape((1,) * pieces.unit.ndim + (-1,))
+    unit = pieces.unit[..., None]
+    rows = np.array(derivatives(starts), float)
+    places = breaks + origins[0]
     if has_tails and mode == "natural":
         rows[max(tail, 0) :, ..., 0] = 0
     for end in early_ends:  # a curve has a value at its last site, but none just beyond

@@ -29,7 +29,8 @@ def roots(
 ) -> tuple[Array, Array]:
     """The first `size` of them, padded with NaN, and how many there are."""
     start, end = pieces.knots[pieces.first], pieces.knots[pieces.last]
-    segments, known = _segments(pieces, nu, tail, start, end), pieces.usable & jnp.isfinite(value)
+    segments = _segments(pieces, nu, tail, start, end)
+    known = pieces.usable & jnp.isfinite(value)
     value = jnp.where(known, value, 0)
     for _ in range(nu):
         value = value * pieces.unit
@@ -41,13 +42,16 @@ def roots(
     signs = jnp.where(abs(heights) <= rounding_of(pieces, nu), 0, jnp.sign(heights))
     if max_gap is not None:  # no change of sign is seen across a sign that is unknown
         hidden, edges = _long_gaps(plan, pieces, max_gap, 1, start, end, len(steps))
-        signs, counts = jnp.where(hidden, jnp.nan, signs), counts | edges
+        signs = jnp.where(hidden, jnp.nan, signs)
+        counts = counts | edges
 
     # A root is a change of sign, or the first of a run of zeros.
-    earlier, repeats = jnp.asarray(jnp.nan, signs.dtype), jnp.bool(False)
+    earlier = jnp.asarray(jnp.nan, signs.dtype)
+    repeats = jnp.bool(False)
     if pieces.trend == ():  # a cycle's end is its start
         first, last = signs[counts.argmax()], signs[::-1][counts[::-1].argmax()]
-        earlier, repeats = jnp.where(last == 0, earlier, last), (first == 0) & (last == 0)
+        earlier = jnp.where(last == 0, earlier, last)
+        repeats = (first == 0) & (last == 0)
     earlier = plan.reductions.latest(counts, signs, earlier)
     is_root = known & counts & jnp.where(signs == 0, earlier != 0, signs * earlier < 0)
     count = is_root.sum(dtype=jnp.int32)
@@ -58,7 +62,8 @@ def roots(
     )
     found = jnp.minimum(found, len(steps) - 1)
     piece, within = jnp.divmod(found, len(steps) // len(segments.knots))
-    own, crosses = segments.pick(piece), (signs[found] != 0) & (within > 0)
+    own = segments.pick(piece)
+    crosses = (signs[found] != 0) & (within > 0)
     step = _crossing(
         lax.stop_gradient(own.derivatives),
         steps[jnp.where(crosses, found - 1, found)],
@@ -76,15 +81,21 @@ def peak(
     nu: int, tail: int, sign: int, plan: Plan, pieces: Pieces, a: Any, b: Any, max_gap: Any
 ) -> Array:
     """Where `sign` times derivative nu is largest between a and b, each of which may be None."""
-    start, end, cycle = pieces.knots[pieces.first], pieces.knots[pieces.last], pieces.cycle
-    is_limited, shift, one_turn = a is not None or b is not None, 0, pieces
+    start = pieces.knots[pieces.first]
+    end = pieces.knots[pieces.last]
+    cycle = pieces.cycle
+    is_limited = a is not None or b is not None
+    shift = 0
+    one_turn = pieces
     if cycle is not None and is_limited:
         a = b - cycle if a is None else a
         b = a + cycle if b is None else b
         b = jnp.where(b < a, fold(b, a, jnp.where(cycle > 0, cycle, 1)), b)  # across the seam
-    a, b = start if a is None else a, end if b is None else b
+    a = start if a is None else a
+    b = end if b is None else b
     known = pieces.usable & (a <= b) & jnp.isfinite(b - a)
-    a, b = jnp.where(known, a, start), jnp.where(known, b, end)
+    a = jnp.where(known, a, start)
+    b = jnp.where(known, b, end)
     if cycle is not None and is_limited:  # two turns hold any stretch of one
         shift = a - fold(a, start, jnp.where(cycle > 0, cycle, 1))
         a, b = a - shift, jnp.minimum(b, a + cycle) - shift
@@ -101,10 +112,12 @@ def peak(
         counts = counts & ~hidden | edges
         known &= counts.any()
     best = jnp.where(counts, sign * heights, -jnp.inf).argmax()
-    own, step = segments.pick(best // (len(steps) // len(segments.knots))), steps[best]
+    own = segments.pick(best // (len(steps) // len(segments.knots)))
+    step = steps[best]
 
     # At a smooth peak the slope is 0. Any other lies at a kink or a limit, and moves with that.
-    slopes, eps = own.derivatives[1:], jnp.finfo(step.dtype).eps
+    slopes = own.derivatives[1:]
+    eps = jnp.finfo(step.dtype).eps
     slope, bend = (lax.stop_gradient(taylor(slopes[k:], step)) for k in (0, 1))
     correction = -slope / jnp.where(bend == 0, 1, bend)
     is_inner = (step > own.low) & (step < own.high)
@@ -140,17 +153,17 @@ def _segments(pieces: Pieces, nu: int, tail: int, a: Array, b: Array) -> _Segmen
     """Of derivative nu between a and b. The first is the natural end on the left."""
     index = jnp.arange(-1, len(pieces.knots), dtype=jnp.int32)
     own = jnp.clip(index, pieces.first, pieces.last)
-    knots, in_tail = pieces.knots[own], (index == -1) | (index == pieces.last)
+    knots = pieces.knots[own]
+    in_tail = (index == -1) | (index == pieces.last)
     following = jnp.where(
         index == pieces.last, b, pieces.knots[jnp.clip(index + 1, pieces.first, pieces.last)]
     )
-    low, high = (
-        jnp.where((index == -1) | (a > knots), a, knots),
-        jnp.where(b < following, b, following),
-    )
+    low = jnp.where((index == -1) | (a > knots), a, knots)
+    high = jnp.where(b < following, b, following)
     high = jnp.where((index > pieces.last) | (high < low), low, high)
 
-    reach, trend = (knots - pieces.knots[0]) / pieces.unit, pieces.trend or ()
+    reach = (knots - pieces.knots[0]) / pieces.unit
+    trend = pieces.trend or ()
     derivatives = tuple(
         jnp.where(in_tail & (k >= tail), 0, derivative[own]) + taylor(trend[k:], reach)
         for k, derivative in enumerate(pieces.derivatives)
@@ -183,7 +196,8 @@ def _joined_at_knots(segments: _Segments, steps: Array, heights: Array, unit: Ar
     knots, derivatives, low, high = lax.stop_gradient(segments)
     heights = heights.reshape(len(knots), -1)
     knot_rounding = 2 * jnp.finfo(knots.dtype).eps * abs(knots) / lax.stop_gradient(unit)
-    end, following = heights[:, -1], jnp.roll(heights[:, 0], -1)
+    end = heights[:, -1]
+    following = jnp.roll(heights[:, 0], -1)
     meets = abs(end - following) <= knot_rounding * abs(taylor(derivatives[1:], high))
     is_end = meets[:, None] & (steps.reshape(heights.shape) >= (high - knot_rounding)[:, None])
     is_end &= steps.reshape(heights.shape) > low[:, None]

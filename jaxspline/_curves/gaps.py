@@ -23,7 +23,8 @@ def in_long_gap(
     before, after, is_long = _around(plan, knots, observed, cycle, max_gap)
     t = knots
     if points is not None:
-        t, (before, after, is_long) = points[0], (a[points[1]] for a in (before, after, is_long))
+        t = points[0]
+        before, after, is_long = (a[points[1]] for a in (before, after, is_long))
     return (t > before) & (t < after) & is_long | ~(max_gap > 0)
 
 

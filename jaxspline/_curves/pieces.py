@@ -71,13 +71,15 @@ def scaled_derivatives(
 def _scaled(
     nu: int, tail: int, extrapolate: str, plan: Plan, pieces: Pieces, t: Array, max_gap: Any
 ) -> Array:
-    knots, cycle = pieces.knots, pieces.cycle
+    knots = pieces.knots
+    cycle = pieces.cycle
     start, end = knots[pieces.first], knots[pieces.last]
     known = jnp.isfinite(t) & pieces.usable
     t = jnp.where(jnp.isfinite(t), t, knots[0])
     trend = taylor((pieces.trend or ())[nu:], (t - knots[0]) / pieces.unit)
     if cycle is not None:
-        t, extrapolate = fold(t, knots[0], jnp.where(cycle > 0, cycle, 1)), "polynomial"
+        t = fold(t, knots[0], jnp.where(cycle > 0, cycle, 1))
+        extrapolate = "polynomial"
     piece = jnp.searchsorted(knots, t, side="right") - 1
     if max_gap is not None:
         points = t, jnp.maximum(piece, 0)
@@ -85,9 +87,11 @@ def _scaled(
     if extrapolate == "polynomial":  # the outermost pieces that have a length
         lowest = jnp.searchsorted(knots, start, side="right") - 1
         highest = jnp.maximum(jnp.searchsorted(knots, end, side="left") - 1, lowest)
-        piece, in_tail = jnp.clip(piece, lowest, highest), jnp.zeros_like(known)
+        piece = jnp.clip(piece, lowest, highest)
+        in_tail = jnp.zeros_like(known)
     else:
-        piece, in_tail = jnp.clip(piece, pieces.first, pieces.last), (t < start) | (t >= end)
+        piece = jnp.clip(piece, pieces.first, pieces.last)
+        in_tail = (t < start) | (t >= end)
     if extrapolate == "nan":
         known &= (t >= start) & (t <= end)
     derivatives = [
@@ -109,7 +113,8 @@ def rounding_of(pieces: Pieces, nu: int) -> Array:
     """How large rounding alone may make derivative nu, with respect to x / unit."""
     if pieces.rounding is not None:
         return lax.stop_gradient(pieces.rounding)
-    values, eps = lax.stop_gradient(pieces.derivatives[0]), jnp.finfo(pieces.unit.dtype).eps
+    values = lax.stop_gradient(pieces.derivatives[0])
+    eps = jnp.finfo(pieces.unit.dtype).eps
     positions = jnp.arange(len(values), dtype=jnp.int32)
     values = values[jnp.clip(positions, pieces.first, pieces.last)]
     size = abs(values).max()
@@ -134,11 +139,13 @@ def antiderivative(_: Plan, pieces: Pieces) -> Pieces:
     steps = jnp.diff(pieces.knots) / pieces.unit
     areas = taylor([jnp.zeros_like(steps), *(a[:-1] for a in derivatives)], steps)
     areas = jnp.where(jnp.arange(len(steps), dtype=jnp.int32) >= pieces.first, areas, 0)
-    integral, trend = jnp.pad(jnp.cumsum(areas), (1, 0)), None
+    integral = jnp.pad(jnp.cumsum(areas), (1, 0))
+    trend = None
     if pieces.trend is not None:  # only the part without the mean integrates to a cycle again
         reach = (pieces.knots - pieces.knots[0]) / pieces.unit
         mean = integral[-1] / jnp.where(reach[-1] > 0, reach[-1], 1)
-        integral, derivatives[0] = integral - mean * reach, derivatives[0] - mean
+        integral = integral - mean * reach
+        derivatives[0] = derivatives[0] - mean
         constant, *rest = [a * pieces.unit for a in pieces.trend] or [0]
         trend = jnp.zeros_like(mean), mean + constant, *rest
     return pieces._replace(derivatives=(integral, *derivatives), trend=trend, rounding=None)

@@ -32,7 +32,8 @@ class Padding(NamedTuple):
     @classmethod
     def of(cls, work: Work, shape: tuple[int, ...], is_pooled: bool = False) -> "Padding":
         """For series of this shape. A pool would count an added series, so it gets none."""
-        count, n = math.prod(shape[:-1]), shape[-1]
+        count = math.prod(shape[:-1])
+        n = shape[-1]
         if not is_pooled:
             count = policy.padded_count(work, count, n)
         return cls(shape[:-1], count, policy.padded_length(work, count, n) - n)
@@ -61,7 +62,8 @@ class Padding(NamedTuple):
         return padded
 
     def _flattened(self, array: np.ndarray) -> np.ndarray:
-        rank, count = len(self.batch), math.prod(self.batch)
+        rank = len(self.batch)
+        count = math.prod(self.batch)
         own = array.shape[rank:]
         if math.prod(array.shape[:rank]) == 1:
             return array.reshape(own if self.series == 1 else (1, *own))
@@ -70,7 +72,8 @@ class Padding(NamedTuple):
 
     def trim(self, results: Any) -> Any:
         """A result's last axis, if it has one, runs along the points, or else along the sites."""
-        rank, extra = int(self.series != 1), self.sites if self.points is None else self.points
+        rank = int(self.series != 1)
+        extra = self.sites if self.points is None else self.points
         if extra and isinstance(results, Square):
             results = Square(results.matrix[..., :-extra, :])
 

@@ -32,7 +32,8 @@ def report(
     invalid = codes == Status.INVALID_INPUT
     for check in checks if invalid.any() else ():
         check()
-    model, data = problem.model, problem.data
+    model = problem.model
+    data = problem.data
     has_period = data.design.period is not None
     if not is_known or codes.max(initial=0) <= (Status.OK if has_period else Status.AT_BOUND):
         return
@@ -73,14 +74,17 @@ def report(
 
 def _cause(index: tuple, problem: Problem) -> tuple[str, bool]:
     """Why a series is invalid, and whether the same options could suit another series."""
-    model, data, units = problem.model, problem.data, problem.frame.units
+    model = problem.model
+    data = problem.data
+    units = problem.frame.units
 
     def of_series(array: Any) -> np.ndarray:
         array = np.asarray(array)
         return np.broadcast_to(array, data.y.shape[:-1] + array.shape[len(index) :])[index]
 
     design, y = jax.tree.map(of_series, (data.design, data.y))
-    x, weights = design.x, np.ones_like(y) if design.weights is None else design.weights
+    x = design.x
+    weights = np.ones_like(y) if design.weights is None else design.weights
     present = ~np.isnan(x) & ~np.isnan(y)
     if np.isnan(weights[present]).any():
         return "weights must not be NaN at an observed point; give 0 to leave it out", False

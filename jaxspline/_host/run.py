@@ -24,9 +24,12 @@ class Call:
     def __init__(
         self, function: CachedJit, work: Work, model: Model, *static: Any, data: Data
     ) -> None:
-        self.function, self.padding, self.part = function, None, None
+        self.function = function
+        self.padding = None
+        self.part = None
         if is_on_host(data):
-            y, is_pooled = data.y, model.selection is not None and model.selection.pooled
+            y = data.y
+            is_pooled = model.selection is not None and model.selection.pooled
             self.padding = padding = Padding.of(work, y.shape, is_pooled).with_points(data.at)
             could_share = gains_by_sharing(math.prod(y.shape[:-1]), y.shape[-1])
             model = model._replace(
@@ -37,7 +40,8 @@ class Call:
             data = padding.pad(data)
             size = policy.series_in_a_part(work, padding.series, data.y.shape[-1], y.dtype)
             self.part = None if size == padding.series or is_pooled else size
-        self.static, self.data = (model, *static), data
+        self.static = (model, *static)
+        self.data = data
 
     def __call__(self, workers: int | None = None) -> Any:
         if self.padding is None:

@@ -44,10 +44,12 @@ def part_of(data: Data, start: int, size: int) -> Data:
 
 def in_parts(run: Any, types: Any, data: Data, size: int, workers: int | None) -> Any:
     """Every part has one size, whatever the number of threads, and so runs the same code."""
-    count, is_wide = len(data.y), data.y.dtype == np.float64
+    count = len(data.y)
+    is_wide = data.y.dtype == np.float64
     order = "F" if data.y.strides[0] < data.y.strides[1] else "C"  # as the caller will see them
     results = jax.tree.map(lambda a: aligned_empty((count, *a.shape[1:]), a.dtype, order), types)
-    wholes, starts = jax.tree.leaves(results), list(range(0, count, size))
+    wholes = jax.tree.leaves(results)
+    starts = list(range(0, count, size))
 
     def take() -> int | None:
         with lock:

@@ -164,7 +164,8 @@ def refuse(array: AnyArray, is_bad: Callable[[AnyArray], AnyArray], message: str
     """Raise if a concrete array has a bad value. A traced one becomes a status instead."""
     if isinstance(array, jax.core.Tracer):
         return
-    checks, is_on_device = _postponed.get(), isinstance(array, jax.Array)
+    checks = _postponed.get()
+    is_on_device = isinstance(array, jax.Array)
     if checks is not None and (is_on_device or array.size > _SLOW_TO_CHECK):
         checks.append(partial(refuse, array, is_bad, message))
         return
@@ -226,7 +227,9 @@ def transfers_allowed(function: _Function) -> _Function:
 
 def warn(message: str) -> None:
     """Warn at the first caller outside this package."""
-    frame, level = sys._getframe(), 1
+    frame = sys._getframe()
+    level = 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxspline."):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, RuntimeWarning, stacklevel=level)

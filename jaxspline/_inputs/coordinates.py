@@ -118,7 +118,8 @@ def split(values: AnyArray, dtype: np.dtype) -> Parts:
         wide = np.float64 if isinstance(values, np.ndarray) or half > 16 else dtype
         coarse, fine = _exact_sum(high.astype(wide), (values - high).astype(wide))
     elif values.dtype.itemsize > dtype.itemsize:
-        coarse, fine = values, np.zeros((), values.dtype)
+        coarse = values
+        fine = np.zeros((), values.dtype)
     else:
         return (values.astype(dtype),)
     xp = namespace(values)

@@ -22,22 +22,19 @@ _ADVICE = "must not be infinite (mark a missing point with NaN)"
 
 
 def read_data(given: Arguments) -> tuple[Data, Frame, Each]:
-    x, weights, roughness, axis, given_y = (
-        given.x,
-        given.weights,
-        given.roughness,
-        given.axis,
-        given.y,
-    )
+    x = given.x
+    weights = given.weights
+    roughness = given.roughness
+    axis = given.axis
+    given_y = given.y
     y = arrays.as_array(given_y, "y")
     if y.ndim == 0:
         raise ValueError("y is a scalar; it must hold at least one series")
     axis = arrays.from_end(axis, y.ndim, "y")
-    given_x, given_weights = (
-        aligned(x, given_y, "x", axis),
-        aligned(weights, given_y, "weights", axis),
-    )
-    x, n = arrays.as_sites(given_x, "x"), y.shape[axis]
+    given_x = aligned(x, given_y, "x", axis)
+    given_weights = aligned(weights, given_y, "weights", axis)
+    x = arrays.as_sites(given_x, "x")
+    n = y.shape[axis]
     if n == 0 or (x.size == 0 and y.size > 0):
         raise ValueError(f"the data are empty: x has shape {x.shape} and y has shape {y.shape}")
     if weights is not None:
@@ -63,7 +60,8 @@ def read_data(given: Arguments) -> tuple[Data, Frame, Each]:
     y = arrays.move_axis(y, axis, -1)
     each = partial(_each, given_y, axis, y.shape[:-1], dtype)
 
-    design, cycle = Design(None, weights, roughness), None
+    design = Design(None, weights, roughness)
+    cycle = None
     if given.cycle is not None:
         if given.units is None:
             units.advise(given.cycle, "cycle", x)
@@ -104,7 +102,8 @@ def _each(
 
 def _rounding_of_phases(x: np.ndarray, cycle: np.ndarray, units: Units) -> np.ndarray:
     """How far apart the rounding of x, and of the cycle, may leave phases that are one."""
-    is_float, reach = x.dtype.kind == "f", x
+    is_float = x.dtype.kind == "f"
+    reach = x
     if not is_float:
         reach = coordinates.localise(x, np.dtype(float))[0] / units.scale
     rounding = 2 * float(jnp.finfo(x.dtype if is_float else float).eps)
@@ -113,7 +112,8 @@ def _rounding_of_phases(x: np.ndarray, cycle: np.ndarray, units: Units) -> np.nd
 
 def read_values(values: Any, weights: Any, axis: Any) -> tuple[AnyArray, AnyArray, int]:
     """Series without sites, and their weights, laid out as those of a fit are."""
-    given, values = values, arrays.as_array(values, "values", keeps_unit=True)
+    given = values
+    values = arrays.as_array(values, "values", keeps_unit=True)
     axis = arrays.from_end(axis, values.ndim, "values")
     if values.shape[axis] == 0:
         raise ValueError(f"values is empty: it has shape {values.shape}")

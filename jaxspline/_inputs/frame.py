@@ -41,7 +41,8 @@ class Frame:
 
     def laid_out(self, t: AnyArray, name: str, batch: tuple[int, ...]) -> Points:
         """Not yet localised."""
-        axis, shape = self.site_axis(len(batch) + 1), None
+        axis = self.site_axis(len(batch) + 1)
+        shape = None
         if t.ndim == 0 or (not batch and t.ndim > 1):
             t, shape = t.reshape(-1), t.shape
         k = t.shape[axis] if t.ndim > len(batch) else t.shape[-1]
@@ -52,7 +53,8 @@ class Frame:
 
     def localised(self, t: AnyArray) -> AnyArray:
         """From the origin, in the working type. t has the batch's rank, and one axis more."""
-        origin, t = self._columns, self._in_seconds(t)
+        origin = self._columns
+        t = self._in_seconds(t)
         if self._folds(t):
             local = coordinates.phase(t, origin, self._exact_cycle)
             return (local / self.units.scale).astype(origin[0].dtype)
@@ -74,7 +76,8 @@ class Frame:
         """Localised together: on a cycle, all move back by the first one's whole turns."""
         if not self._folds(*places):
             return [replace(self, cycle=None).localised(t) for t in places], 0
-        origin, times = self._columns, [self._in_seconds(t) for t in places]
+        origin = self._columns
+        times = [self._in_seconds(t) for t in places]
         elapsed = [coordinates.elapsed(t, origin) for t in times]
         turns = elapsed[0] - np.nan_to_num(coordinates.phase(times[0], origin, self._exact_cycle))
         local = [((t - turns) / self.units.scale).astype(origin[0].dtype) for t in elapsed]

@@ -39,10 +39,15 @@ class Problem(NamedTuple):
 
 
 def read_problem(given: Arguments) -> Problem:
-    (data, frame, each), given = read_data(given), _with_defaults(given)
-    model, pins, n, dtype = _read_model(given), given.pins, data.y.shape[-1], data.y.dtype
+    data, frame, each = read_data(given)
+    given = _with_defaults(given)
+    model = _read_model(given)
+    pins = given.pins
+    n = data.y.shape[-1]
+    dtype = data.y.dtype
 
-    numbers, lam = {}, None
+    numbers = {}
+    lam = None
     if given.lam is not None:
         lam = each(given.lam, "lam", read_lam, cast=False)
     elif given.p is not None:
@@ -53,7 +58,8 @@ def read_problem(given: Arguments) -> Problem:
         numbers["period"] = each(given.period, "period", frame.units.length)
         numbers["response"] = each(given.response, "response", read_share)
     elif given.df is not None:
-        numbers["target"], least = each(given.df, "df", as_floats), model.least_df
+        numbers["target"] = each(given.df, "df", as_floats)
+        least = model.least_df
         limits = (
             f"df must lie between {least} and the number of distinct observed sites (at most {n})"
         )
@@ -64,7 +70,8 @@ def read_problem(given: Arguments) -> Problem:
         numbers["target"] = arrays.cast(noise, dtype, "noise_variance")
     if lam is not None:
         with np.errstate(over="ignore"):  # only lam can overflow, and it is its log that is used
-            numbers["log_lam"], lam = log_of(lam).astype(dtype), lam.astype(dtype)
+            numbers["log_lam"] = log_of(lam).astype(dtype)
+            lam = lam.astype(dtype)
     if model.selection is not None and given.init is not None:
         numbers["log_init"] = log_of(each(given.init, "init", read_lam, cast=False)).astype(dtype)
 
@@ -86,7 +93,10 @@ def read_problem(given: Arguments) -> Problem:
 
 def _with_defaults(given: Arguments) -> Arguments:
     """In one form: tuples, a loss object, a criterion, and None for what has no effect."""
-    loss, pins, criterion, gamma = given.loss, _pins(given.pins), given.criterion, given.gamma
+    loss = given.loss
+    pins = _pins(given.pins)
+    criterion = given.criterion
+    gamma = given.gamma
     if not (loss is None or isinstance(loss, Loss)):
         loss = NAMED[
             one_of(loss, "loss", [*NAMED], ", or a Huber, Bisquare, Expectile or Baseline")
@@ -98,7 +108,8 @@ def _with_defaults(given: Arguments) -> Arguments:
         # Plain GCV is drawn through outliers.
         if estimates_scale(loss) and gamma is None and not _stated(given):
             criterion, gamma = ("gcv", 1.2) if pins else ("reml", None)
-    shape, bounds = given.shape, given.bounds
+    shape = given.shape
+    bounds = given.bounds
     shape = (
         (shape,) if isinstance(shape, str) or not np.iterable(shape or ()) else tuple(shape or ())
     )
@@ -115,7 +126,8 @@ def _stated(given: Arguments) -> list[str]:
 
 
 def _read_model(given: Arguments) -> Model:
-    order, method = read_order(given.degree), one_of(given.method, "method", METHODS)
+    order = read_order(given.degree)
+    method = one_of(given.method, "method", METHODS)
     check_method(method)
     stated = _stated(given)
     if len(stated) > 1:
@@ -177,7 +189,8 @@ def _pins(pins: Any) -> tuple[Pin, ...]:
 
 
 def _read_pins(pins: tuple[Pin, ...], each: Each, frame: Frame, data: Data) -> Any:
-    places, values = [], []
+    places = []
+    values = []
     for pin in pins:
         place = each(pin.x, "the x of a pin", frame.units.points, cast=False)
         value = each(pin.value, "the value of a pin", as_floats, cast=False)
@@ -221,7 +234,8 @@ def _read_loss(loss: Loss, each: Each, model: Model) -> Loss:
         if isinstance(loss, Expectile):
             refuse(number, lambda v: ~((v > 0) & (v < 1)), "tau must lie strictly between 0 and 1")
         refuse(number, lambda v: ~(v > 0) | is_infinite(v), f"{name} must be positive and finite")
-    tau, selection = numbers.get("tau"), model.selection
+    tau = numbers.get("tau")
+    selection = model.selection
     is_chosen = selection is not None and selection.criterion != "df"
     if is_chosen and isinstance(tau, np.ndarray) and (abs(tau - 0.5) > 0.451).any():
         arrays.warn(

@@ -27,7 +27,8 @@ class Units(NamedTuple):
     @classmethod
     def of(cls, given: Any, array: AnyArray) -> "Units":
         if arrays.is_temporal(array):
-            zone, calendar = containers.zone_of(given), containers.calendar_of(given)
+            zone = containers.zone_of(given)
+            calendar = containers.calendar_of(given)
             return cls(array.dtype.kind, "s", 1.0, zone, calendar)
         unit = containers.unit_of(given)
         return cls("", unit, containers.factor_to(given, "s") if unit else None)

@@ -34,7 +34,8 @@ class SiteLabels:
     """An index or a coordinate as x. Times count in `time_unit`, which is seconds if it is None."""
 
     def __init__(self, labels: Any, name: str, time_unit: str | None) -> None:
-        self.x, self._knows_unit = arrays.as_sites(labels, name), time_unit is not None
+        self.x = arrays.as_sites(labels, name)
+        self._knows_unit = time_unit is not None
         self.units = Units.of(labels, self.x)
         if self.units.kind:
             unit: Any = time_unit or "s"

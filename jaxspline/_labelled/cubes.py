@@ -37,20 +37,24 @@ def run_cube(
     """The job's results, as DataArrays."""
     xr = import_extra("xarray", "xarray")
     coordinate = _coordinate(data, dim, x)
-    operands, core_dims = [dims.unfilled(data, np.nan)], [[dim]]
+    operands = [dims.unfilled(data, np.nan)]
+    core_dims = [[dim]]
     name = f"the coordinate {coordinate.name!r}"
     if coordinate.ndim == 1 and not coordinate.variable.chunks:
         labels = coordinate.to_numpy() if coordinate.dtype == object else coordinate
         sites = common.SiteLabels(labels, name, time_unit)
         places = sites.x
     else:  # each chunk has its own part. Only objects need one value to show what they are.
-        is_object, first = coordinate.dtype == object, (0,) * coordinate.ndim
+        is_object = coordinate.dtype == object
+        first = (0,) * coordinate.ndim
         sample = np.ravel(coordinate[first]) if is_object else np.empty(0, coordinate.dtype)
-        sites, places = common.SiteLabels(sample, name, time_unit), _Operand(1)
+        sites = common.SiteLabels(sample, name, time_unit)
+        places = _Operand(1)
         operands.append(dims.unfilled(coordinate, np.nan).reset_coords(drop=True).rename(None))
         core_dims.append([dim])
     at = sites.parsed(options.get("at"))
-    options, at_dim = sites.checked(options), dims.dim_of_points(at, data, dim)
+    options = sites.checked(options)
+    at_dim = dims.dim_of_points(at, data, dim)
 
     def as_operand(name: str, value: Any) -> Any:
         if common.is_place(name):
@@ -81,12 +85,15 @@ def run_cube(
         data,
         weights if hasattr(weights, "dtype") else None,
     )
-    call, order = _CubeTask(job, sites.units, places, options, dtype, is_lazy), list(data.dims)
-    along, sizes = dim, {}
+    call = _CubeTask(job, sites.units, places, options, dtype, is_lazy)
+    order = list(data.dims)
+    along = dim
+    sizes = {}
     if at is not None:
         along = order[order.index(dim)] = dims.POINTS
         sizes[along] = operands[options["at"].position].sizes[along]
-    operands, finished = [*map(_with_whole_series, operands, core_dims)], {}
+    operands = [*map(_with_whole_series, operands, core_dims)]
+    finished = {}
     for key, result in _apply(call, sites, operands, core_dims, along, sizes).items():
         result = result.transpose(*order, ..., missing_dims="ignore")
         result.attrs = {}
@@ -190,7 +197,8 @@ def _run_block(call: _CubeTask, y: Any, *blocks: Any) -> dict[Any, np.ndarray]:
         has_series = name in ("x", *common.ALONG_SITES) and np.ndim(value) > 1
         return value.reshape((1,) * (y.ndim - value.ndim) + value.shape) if has_series else value
 
-    options, y = common.map_numbers(from_block, call.options), arrays.as_array(y, "y")
+    options = common.map_numbers(from_block, call.options)
+    y = arrays.as_array(y, "y")
     x = arrays.as_sites(from_block("x", call.x), "x")
     y = np.broadcast_to(y, np.broadcast_shapes(*batches) + y.shape[-1:])
     if call.dtype == np.float64:

@@ -28,7 +28,8 @@ def dim_of_points(at: Any, data: Any, dim: Hashable) -> Hashable | None:
 
 def with_points(result: Any, at: Any, coordinate: Any, dim: Hashable, at_dim: Any) -> Any:
     result = result.squeeze(POINTS) if at_dim is None else result.rename({POINTS: at_dim})
-    name, labels = coordinate.name, at if at_dim is None else (dim, at)
+    name = coordinate.name
+    labels = at if at_dim is None else (dim, at)
     if hasattr(at, "dims"):
         result = result.assign_coords({k: v for k, v in at.coords.items() if k not in (dim, name)})
         if name in at.dims and at.ndim > 1:
@@ -80,7 +81,8 @@ def labelled(value: Any, name: str, data: Any, dim: Hashable, at_dim: Hashable |
 
 def _following_dims(value: np.ndarray, name: str, data: Any, dim: Hashable) -> Any:
     """A plain array's axes are the data's, or else those with the sites last."""
-    others, sizes = [d for d in data.dims if d != dim], dict(data.sizes)
+    others = [d for d in data.dims if d != dim]
+    sizes = dict(data.sizes)
     sizes[dim] -= name == "roughness"
     for dims in (
         (list(data.dims), [*others, dim])
@@ -106,7 +108,8 @@ def unfilled(array: Any, blank: float) -> Any:
 
 def in_order_of(value: Any, data: Any) -> Any:
     for name in value.indexes.keys() & data.indexes.keys() & {*value.dims}:
-        have, want = value.indexes[name], data.indexes[name]
+        have = value.indexes[name]
+        want = data.indexes[name]
         if not have.equals(want) and covers(have, want):
             value = value.reindex({name: want})
     return value

@@ -18,12 +18,15 @@ def run_groups(job: Job, whole: Batch, group: np.ndarray, count: int) -> dict[An
     Curves come as (rows, columns), with a row for each group and point if there is an `at`, and
     the rest as (groups, columns). Options that differ between series have that shape too.
     """
-    at, (length, columns), results = whole.options.get("at"), whole.y.shape, {}
+    at = whole.options.get("at")
+    length, columns = whole.y.shape
+    results = {}
     is_pooled = bool(whole.options.get("pooled"))
     for members, rows in _batches(group, count, np.ma.getdata(whole.x), is_pooled):
         found = job(_laid_out(whole, count, members, rows))
         if at is not None:
-            rows, length = members[:, None] * len(at) + np.arange(len(at)), count * len(at)
+            rows = members[:, None] * len(at) + np.arange(len(at))
+            length = count * len(at)
         for name, part in found.items():
             is_curve = part.ndim == 3
             if name not in results:
@@ -54,7 +57,8 @@ def _laid_out(whole: Batch, count: int, members: np.ndarray, rows: np.ndarray) -
         is_labelled = np.ndim(value) == 2
         return np.broadcast_to(value, (count, whole.y.shape[1]))[members] if is_labelled else value
 
-    x, y = arrays.as_sites(of_rows(whole.x[:, None]), "x"), arrays.as_array(of_rows(whole.y), "y")
+    x = arrays.as_sites(of_rows(whole.x[:, None]), "x")
+    y = arrays.as_array(of_rows(whole.y), "y")
     return Batch(x, y, common.map_numbers(of_members, whole.options), whole.units, True)
 
 

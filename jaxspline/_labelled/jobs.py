@@ -47,8 +47,10 @@ def smooth(batch: Batch) -> dict[Any, np.ndarray]:
 
 def fit(batch: Batch) -> dict[Any, np.ndarray]:
     given, output = batch.arguments()
-    spline, at = _calls.fit(given, batch.is_partial), output.pop("at", None)
-    t, fill = batch.x if at is None else at, output.pop("fill_value", np.nan)
+    spline = _calls.fit(given, batch.is_partial)
+    at = output.pop("at", None)
+    t = batch.x if at is None else at
+    fill = output.pop("fill_value", np.nan)
     if output.get("max_gap") is not None and given.units.kind and given.units.unit == "s":
         spline = _in_units(spline, given.units._replace(unit="second"))  # or it would warn again
     fitted = np.array(spline(t, **output))
@@ -60,7 +62,8 @@ def fit(batch: Batch) -> dict[Any, np.ndarray]:
 def reduce(function: Callable[..., Any], batch: Batch) -> dict[Any, np.ndarray]:
     """A result that is no dict gets the name None."""
     spline = _calls.fit(batch.arguments()[0], batch.is_partial)
-    found, shape = function(_in_units(spline, batch.units)), batch.y.shape[:-1]
+    found = function(_in_units(spline, batch.units))
+    shape = batch.y.shape[:-1]
     results = {
         k: np.array(v) for k, v in (found if isinstance(found, Mapping) else {None: found}).items()
     }
@@ -78,7 +81,8 @@ def with_all_digits(job: Job, batch: Batch) -> dict[Any, np.ndarray]:
     """The curves in float64, around a level that is never narrowed. A constant comes back exact."""
     if batch.y.dtype.kind == "f" and batch.y.dtype.itemsize <= 4:
         return job(batch)
-    y, options = batch.y.astype(float), dict(batch.options)
+    y = batch.y.astype(float)
+    options = dict(batch.options)
     level = np.nan_to_num(nearest_to_zero(y), posinf=0, neginf=0)
     if options.get("pins"):
         pins = options["pins"] if isinstance(options["pins"], list) else [options["pins"]]

@@ -25,8 +25,10 @@ class Table:
             kind = f"{type(data).__module__.partition('.')[0]}.{type(data).__name__}"
             remedy = "; convert it with its .to_pandas()" if hasattr(data, "to_pandas") else ""
             raise TypeError(f"expected a pandas Series or DataFrame, not {kind}{remedy}")
-        self.data, self.frame = data, data.to_frame() if data.ndim == 1 else data
-        self.x, self.is_long = x, x is not None or by is not None
+        self.data = data
+        self.frame = data.to_frame() if data.ndim == 1 else data
+        self.x = x
+        self.is_long = x is not None or by is not None
         self.reserved: set[int] = set()  # the positions of the columns that are not y
         if isinstance(options.get("weights"), str):
             options["weights"] = self._column(options["weights"], "weights")
@@ -38,17 +40,16 @@ class Table:
         self.sites = common.SiteLabels(
             labels, "the index" if x is None else f"column {x!r}", time_unit
         )
-        self.zone, self.at = self.sites.units.zone and pd.Index(labels).dropna()[0].tzinfo, None
+        self.zone = self.sites.units.zone and pd.Index(labels).dropna()[0].tzinfo
+        self.at = None
         if at is not None:
             self.at = pd.Index(self.sites.parsed(at if np.ndim(at) else [at]))
 
         self.groups = None
         if keys := [self._column(key, "by") for key in _as_list(by)]:
             grouped = self.frame.groupby(keys, observed=True)
-            self.group, self.groups = (
-                grouped.ngroup().fillna(-1).to_numpy(int),
-                grouped.size().index,
-            )
+            self.group = grouped.ngroup().fillna(-1).to_numpy(int)
+            self.groups = grouped.size().index
         self.positions = self._to_smooth(columns)
         self.columns = self.frame.columns[self.positions]
         self.options = common.map_numbers(
@@ -132,14 +133,16 @@ class Table:
         """Curves come as (rows, columns)."""
         items = list(self.frame.items()) if self.data.ndim == 2 else [(self.data.name, self.data)]
         columns = [as_array(items[k][1], f"column {items[k][0]!r}") for k in self.positions]
-        y, sites = np.stack(columns) if columns else np.empty((0, len(self.frame))), self.sites
+        y = np.stack(columns) if columns else np.empty((0, len(self.frame)))
+        sites = self.sites
         batch = Batch(sites.x, y[0] if self.data.ndim == 1 else y, self.options, sites.units, False)
         if self.groups is not None:
             return run_groups(job, batch._replace(y=y.T), self.group, len(self.groups))
         return {name: np.atleast_2d(result).T for name, result in job(batch).items()}
 
     def labelled(self, values: Any) -> Any:
-        pd, index = self.pd, self.frame.index
+        pd = self.pd
+        index = self.frame.index
         if values is None:  # no row belongs to a group
             values = np.full((len(index) if self.at is None else 0, len(self.columns)), np.nan)
         if self.at is None and self.data.ndim == 2 and len(self.positions) < self.frame.shape[1]:
@@ -168,7 +171,8 @@ class Table:
 
     def _for_each_group(self, inner: Any) -> Any:
         groups: Any = self.groups
-        outer, tiled = groups.repeat(len(inner)), inner[np.tile(np.arange(len(inner)), len(groups))]
+        outer = groups.repeat(len(inner))
+        tiled = inner[np.tile(np.arange(len(inner)), len(groups))]
         levels = [outer.get_level_values(level) for level in range(outer.nlevels)]
         return self.pd.MultiIndex.from_arrays([*levels, tiled])
 

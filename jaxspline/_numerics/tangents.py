@@ -80,7 +80,8 @@ def _fixed_point_jvp(update: Any, primals: Any, tangents: Any) -> Any:
     moving = [*(primals[k] for k in free), point]
     _, linear = jax.linearize(restrict(update, primals, [*free, len(primals) - 1]), *moving)
     given, unravel = ravel_pytree([*(tangents[k] for k in free), jnp.zeros_like(point)])
-    start, tolerance = len(given) - len(point), float(jnp.finfo(point.dtype).eps) ** 0.5
+    start = len(given) - len(point)
+    tolerance = float(jnp.finfo(point.dtype).eps) ** 0.5
 
     def iterate(matrix: Callable[[Array], Array], right: Array) -> Array:
         def step(now: _LinearLoop) -> _LinearLoop:
@@ -136,7 +137,8 @@ def _few_numbers_jvp(function: Any, primals: Any, tangents: Any) -> tuple[Array,
 def _with_closure(function: Callable[..., Array], *arguments: Array) -> tuple[Any, list[Array]]:
     """As a function of the arrays that it closes over, and then of its own arguments."""
     traced = jax.make_jaxpr(function)(*arguments)
-    jaxpr, count = traced.jaxpr, len(traced.consts)
+    jaxpr = traced.jaxpr
+    count = len(traced.consts)
 
     def converted(*values: Array) -> Array:
         return jax.core.eval_jaxpr(jaxpr, values[:count], *values[count:])[0]

@@ -51,13 +51,16 @@ class Estimator:
         """`known` may hold the findings of an earlier estimator of the same series."""
         screening, leaders = known or Findings()
         self.prior = prior = Series(plan, sort_sites(plan, design, y))
-        self.loss, self.design, sites = loss, design, prior.sites
+        self.loss = loss
+        self.design = design
+        sites = prior.sites
         given = prior.weights if sites.weights is None else sites.weights
         self.weights = jnp.where(prior.observed, given, 0)
         self.root_weights = safe_sqrt(self.weights)
         self.y = jnp.where(prior.observed & jnp.isfinite(sites.y), sites.y, 0)
 
-        self.smoothness, self.stated_df = None, None
+        self.smoothness = None
+        self.stated_df = None
         if plan.model.selection is not None:
             self.smoothness = Smoothness(prior, design, estimates_scale(loss), leaders)
         else:
@@ -110,11 +113,13 @@ class Estimator:
             state = state._replace(log_lam=self.stated_lam)
             log_lam = self.stated_lam
         else:
-            smoothness, pseudo = self.smoothness, self.pseudo_data(state, factors, slope)
+            smoothness = self.smoothness
+            pseudo = self.pseudo_data(state, factors, slope)
             log_lam, df = only_if(
                 moves_lam, lambda: smoothness.step(pseudo, state.log_lam), state[3:]
             )
-            state, log_lam = state._replace(log_lam=log_lam, df=df), log_lam + jnp.log(slope)
+            state = state._replace(log_lam=log_lam, df=df)
+            log_lam = log_lam + jnp.log(slope)
         series = self.prior.refilled(self.y, factors)
         values, _ = series.plan.solver.values(series.system(log_lam), series.y)
         fitted = series.centre + series.scale * values
@@ -123,7 +128,9 @@ class Estimator:
     def _rescaled(self, state: Estimate, is_last: Any) -> Estimate:
         if self.stated_scale is not None:
             return state._replace(log_scale=jnp.log(self.stated_scale), local=jnp.ones_like(self.y))
-        prior, errors, local = self.prior, self.errors(state), jnp.ones_like(self.y)
+        prior = self.prior
+        errors = self.errors(state)
+        local = jnp.ones_like(self.y)
         if estimates_scale(self.loss):
             # A close fit must not shrink its own scale. This power is near tr((I - A)^2) / n.
             df = jnp.maximum(state.df if self.stated_df is None else self.stated_df, 1)
@@ -198,13 +205,12 @@ class Estimator:
         """
 
         def terms(error: Array, factor: Array, observed: Array) -> list[Array]:
-            pull, factor = factor * error, jnp.where(observed, factor, 0)
+            pull = factor * error
+            factor = jnp.where(observed, factor, 0)
             return [pull * pull, pull * error, factor, (factor > 0).astype(factor.dtype)]
 
-        errors, add_up = (
-            self.errors(state) * jnp.exp(-state.log_scale),
-            self.prior.plan.reductions.add_up,
-        )
+        errors = self.errors(state) * jnp.exp(-state.log_scale)
+        add_up = self.prior.plan.reductions.add_up
         pulls, squares, total, kept = add_up(terms, errors, factors, self.prior.observed)
         has_errors = squares > math.sqrt(jnp.finfo(squares.dtype).tiny)
         share = jnp.where(has_errors, pulls / jnp.where(has_errors, squares, 1), 1)
@@ -232,7 +238,8 @@ class Estimator:
                 "highest": (MOST, jnp.where(root_weight > 0, value, -jnp.inf)),
             }
 
-        prior, size = self.prior, abs(lax.stop_gradient(state.fitted))
+        prior = self.prior
+        size = abs(lax.stop_gradient(state.fitted))
         found = prior.plan.reductions.summarise(terms, self.root_weights, state.fitted)
         count = jnp.maximum(prior.count, 1)
         spread = jnp.maximum(found["highest"] - found["lowest"], 0)

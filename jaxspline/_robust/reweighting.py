@@ -34,8 +34,10 @@ def reweight(model: Model, design: Design, y: Array, loss: Loss) -> Settled:
         huber = reweight(model, design, y, Huber(jnp.full_like(loss.scale, Huber.k), loss.scale))
         found = reweight(model._replace(selection=None), design.at_lam(huber.log_lam), y, loss)
         return found.after(huber)
-    (design, valid), (loss, loss_is_valid) = checked_target(design, 1), _checked(loss)
-    task, fixed = Task(Work.SEARCH, model), lax.stop_gradient((design, y, loss))
+    design, valid = checked_target(design, 1)
+    loss, loss_is_valid = _checked(loss)
+    task = Task(Work.SEARCH, model)
+    fixed = lax.stop_gradient((design, y, loss))
     end = per_series(_iterate, task, *fixed, like=_like_an_end)
     found = per_series(_conclude, task, design, y, loss, end)
     return found._replace(log_lam=jnp.where(valid & loss_is_valid, found.log_lam, jnp.nan))
@@ -60,7 +62,9 @@ def _phases(estimator: Estimator) -> list[_Phase]:
 
     The scale starts wide, and narrows. So nothing is rejected until the curve has had its chance.
     """
-    loss, eps, chooses = estimator.loss, estimator.prior.eps, estimator.smoothness is not None
+    loss = estimator.loss
+    eps = estimator.prior.eps
+    chooses = estimator.smoothness is not None
     tolerance = math.sqrt(eps) / 4 if estimator.stated_scale is not None else 100 * eps**0.7
     if isinstance(loss, Expectile):  # once no point changes sides, the curve stands still
         tolerance = math.sqrt(eps) / 4 if chooses else 0
@@ -91,7 +95,8 @@ def _iterate(plan: Plan, design: Design, y: Array, loss: Loss) -> _Reweighted:
     smoothness = estimator.smoothness
 
     def run_phase(end: _Reweighted, phase: _Phase) -> tuple[_Reweighted, None]:
-        state, evaluations = end.state, end.evaluations
+        state = end.state
+        evaluations = end.evaluations
         if smoothness is not None and smoothness.selection.search == "global":
             pseudo = estimator.pseudo_data(state, *estimator.factors(state, False))
             log_lam, count = only_if(
@@ -102,7 +107,8 @@ def _iterate(plan: Plan, design: Design, y: Array, loss: Loss) -> _Reweighted:
                 ),
                 (state.log_lam, jnp.int32(0)),
             )
-            state, evaluations = state._replace(log_lam=log_lam), evaluations + count
+            state = state._replace(log_lam=log_lam)
+            evaluations = evaluations + count
 
         def step(loop: tuple[Estimate, Array, Array]) -> tuple[Estimate, Array, Array]:
             old, _, steps = loop
@@ -131,7 +137,8 @@ def _iterate(plan: Plan, design: Design, y: Array, loss: Loss) -> _Reweighted:
 
 
 def _has_moved(estimator: Estimator, old: Estimate, new: Estimate, tolerance: Array) -> Array:
-    before, now = jnp.exp(old.log_scale), jnp.exp(new.log_scale)
+    before = jnp.exp(old.log_scale)
+    now = jnp.exp(new.log_scale)
 
     def terms(
         root_weight: Array, change: Array, earlier: Array, local: Array, rounding: Array
@@ -155,7 +162,8 @@ def _conclude(plan: Plan, design: Design, y: Array, loss: Loss, end: _Reweighted
         state = _differentiable(estimator, state)
     factors, slope = estimator.factors(state)
     if estimator.smoothness is None:
-        log_lam, at_bound = estimator.stated_lam, estimator.is_too_sparse
+        log_lam = estimator.stated_lam
+        at_bound = estimator.is_too_sparse
     else:
         log_lam, at_bound = estimator.smoothness.ended(state.log_lam)
         log_lam += jnp.log(slope)

@@ -36,7 +36,8 @@ def _m_scale(series: Series, errors: Array, say: Array, count: Array, log_scale:
         t = jnp.where(say, jnp.clip(error / limit, -1, 1) ** 2, 0)
         return [1 - (1 - t) ** 3, 6 * t * (1 - t) ** 2]
 
-    limit, count = _CUTOFF * jnp.exp(log_scale), jnp.maximum(count, 1)
+    limit = _CUTOFF * jnp.exp(log_scale)
+    count = jnp.maximum(count, 1)
     loss, fall = series.plan.reductions.add_up(terms, errors, say)
     return log_scale + jnp.clip((loss - count / 2) / jnp.maximum(fall, 0.35 * count), -1, 1)
 
@@ -88,7 +89,8 @@ def bias_nearby(series: Series, fitted: Array, factors: Array, log_lam: Array) -
 
 def _nearness_to_an_end(series: Series, steps: Array, inside: Array) -> Array:
     """1 at an end or beside a long gap, and falling as the bias does. `steps` are in widths."""
-    latest, observed = series.plan.reductions.latest, series.observed
+    latest = series.plan.reductions.latest
+    observed = series.observed
     is_first = ~latest(observed, observed, False)
     longer_step = jnp.maximum(steps, latest(observed, steps, jnp.inf, reverse=True))
     is_end = observed & (is_first | (longer_step > _BIAS_REACH))
@@ -109,7 +111,8 @@ def _running_maxima(series: Series, values: Array, decays: Array) -> tuple[Array
         most = jnp.maximum(most, value)
         return decay * most, most
 
-    scan, zero = series.plan.sweeps.scan, jnp.zeros_like(values[0])
+    scan = series.plan.sweeps.scan
+    zero = jnp.zeros_like(values[0])
     _, from_left = scan(rightward, zero, (decays, values))
     _, from_right = scan(leftward, zero, (decays, values), reverse=True)
     return from_left, from_right
@@ -146,7 +149,8 @@ def _window_sums(series: Series, values: Any, decay: Array, sites: Array) -> lis
         return [site[0] * (old + new) for old, new in zip(sums, site[1], strict=True)], sums
 
     def sweep(step: Any, reverse: bool) -> list[Array]:
-        scan, zeros = series.plan.sweeps.scan, [jnp.zeros_like(decay)] * len(values)
+        scan = series.plan.sweeps.scan
+        zeros = [jnp.zeros_like(decay)] * len(values)
         ends, sums = scan(step, zeros, (decays, values), reverse=reverse)
         if series.plan.model.cyclic:  # what leaves at one end comes in at the other, for ever
             start = [end * decay / (1 - decay**sites) for end in ends]
@@ -169,7 +173,8 @@ def least_scale(series: Series, y: Array, root_weights: Array) -> tuple[Array, A
     not are rounded, or are counts, and their floor is the error of rounding. Two levels, of which
     one is rare, are a constant with spikes.
     """
-    reductions, steps = series.plan.reductions, series.steps
+    reductions = series.plan.reductions
+    steps = series.steps
     change = y - reductions.latest(series.observed, y, 0)
     earlier_step, earlier_change = reductions.latest(steps > 0, (steps, change), (0, 0))
 

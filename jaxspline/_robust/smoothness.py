@@ -31,7 +31,8 @@ class Smoothness:
         self, prior: Series, design: Design, trusts_ties: bool, leaders: Array | None
     ) -> None:
         assert prior.plan.model.selection is not None
-        self.selection, self.design = prior.plan.model.selection, design
+        self.selection = prior.plan.model.selection
+        self.design = design
         self.merged = merge_copies(prior, leaders, has_outliers=True)
         self.series = self.merged.series
         self.space = space = search_space(self.series)
@@ -45,7 +46,8 @@ class Smoothness:
 
     def _log_typical_lam(self) -> Array:
         """Up to a constant, the least. The range has no gradient in x and the weights; this has."""
-        series, steps = self.series, self.series.steps
+        series = self.series
+        steps = self.series.steps
         logs = jnp.log(jnp.where(steps > 0, steps, 1))
         log_gap = logs.sum() / jnp.maximum(jnp.sum(steps > 0, dtype=steps.dtype), 1)
         return series.log_lam_at(log_gap, floored_log(series.weights.sum()))
@@ -53,7 +55,8 @@ class Smoothness:
     def pilot(self) -> tuple[Array, Array]:
         """The first log lam, and about its df."""
         span = 2 * self.series.order * math.log(_PILOT_SITES)
-        log_lam, init = self.range.core_lower + _ABOVE_INTERPOLATION + span, self.design.log_init
+        log_lam = self.range.core_lower + _ABOVE_INTERPOLATION + span
+        init = self.design.log_init
         if init is not None:
             log_lam = jnp.clip(jnp.nan_to_num(init), self.least, self.range.core_upper)
         return log_lam, jnp.maximum(self.space.distinct / _PILOT_SITES, 1)
@@ -86,12 +89,14 @@ class Smoothness:
         return jnp.where(leaves, range_.upper, moved), df
 
     def _newton(self, pseudo: Array, log_lam: Array) -> tuple[Array, Array]:
-        width, range_ = self.series.eps ** (1 / 6), self.range
+        width = self.series.eps ** (1 / 6)
+        range_ = self.range
         offsets = jnp.array([-width, 0, width], log_lam.dtype)
         values, df, log_det = self._read(pseudo, log_lam + offsets)
         is_finite = jnp.isfinite(values).all()  # a gamma makes GCV infinite below some lam
         below, here, above = jnp.where(is_finite, values, -offsets)
-        slope, bend = (above - below) / (2 * width), (above + below - 2 * here) / width**2
+        slope = (above - below) / (2 * width)
+        bend = (above + below - 2 * here) / width**2
         bend = jnp.maximum(bend, abs(slope) / range_.stride + self.series.eps)
         step = -slope / lax.stop_gradient(bend)
         is_level = is_finite & (abs(above - below) <= range_.noise)

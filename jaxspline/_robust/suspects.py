@@ -85,7 +85,8 @@ def _walk(
     def take(carry: tuple[_Walk, Array], row: tuple[Array, ...]) -> tuple[tuple, tuple]:
         old, typical = carry
         observed, is_untied, y, variance, step = row
-        last, before_last = old.last, old.before_last
+        last = old.last
+        before_last = old.before_last
         reach = step * reciprocal(last.step)
         error = (y - last.y) - reach * (last.y - before_last.y)
         spread = variance + (1 + reach) ** 2 * last.variance + reach**2 * before_last.variance
@@ -112,6 +113,7 @@ def _walk(
         return (new, typical), (new.since_jump, new.since_end, bends)
 
     zero = jnp.zeros_like(typical_miss)
-    nothing, long_ago = _Row(zero, zero, zero, zero), zero + _RUN[1]
+    nothing = _Row(zero, zero, zero, zero)
+    long_ago = zero + _RUN[1]
     start = _Walk(nothing, nothing, zero, long_ago, long_ago)
     return series.plan.sweeps.scan(take, (start, typical_miss), rows, reverse=reverse)[1]

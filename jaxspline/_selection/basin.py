@@ -78,7 +78,8 @@ class Basin(NamedTuple):
 
     def aimed(self, range_: Range) -> "Basin":
         """With the quartic's estimate and the trial that it calls for."""
-        best, spacing = self.best, spacing_for(self.best.at)
+        best = self.best
+        spacing = spacing_for(self.best.at)
         low, high = self._bracket(range_)
         is_narrow = high - low <= 2 * spacing
 
@@ -147,7 +148,8 @@ def _without_farthest(points: Sequence[Point], centre: Array) -> list[Point]:
     """The others keep their order."""
     distances = [_distance(point, centre) for point in points]
     farthest = reduce(jnp.maximum, distances)
-    kept, is_passed = [], jnp.bool(False)
+    kept = []
+    is_passed = jnp.bool(False)
     for point, following, distance in zip(points, points[1:], distances, strict=False):
         is_passed |= _TIE * distance >= farthest
         kept.append(select(is_passed, following, point))
@@ -155,7 +157,8 @@ def _without_farthest(points: Sequence[Point], centre: Array) -> list[Point]:
 
 
 def _without_least(numbers: Sequence[Array]) -> list[Array]:
-    least, others = numbers[0], []
+    least = numbers[0]
+    others = []
     for number in numbers[1:]:
         others.append(jnp.maximum(least, number))
         least = jnp.minimum(least, number)
@@ -168,7 +171,8 @@ def _first_free_place(points: Sequence[Point], centre: Array) -> tuple[Array, Ar
     Values that stood closer together would give a quartic that follows their noise.
     """
     spacing = spacing_for(centre)
-    found, has_room = centre, jnp.bool(False)
+    found = centre
+    has_room = jnp.bool(False)
     for offset in (-2, 2, -1, 1, 0):
         place = centre + offset * spacing
         is_free = reduce(jnp.minimum, [abs(point.at - place) for point in points]) > spacing / 2
@@ -180,7 +184,8 @@ def _first_free_place(points: Sequence[Point], centre: Array) -> tuple[Array, Ar
 def _quartic_minimum(points: Sequence[Point], start: Array) -> tuple[Point, Array]:
     """Newton steps from `start` on the polynomial through the points, and whether they settled."""
     places = [point.at - start for point in points]
-    differences, newton_form = [point.value for point in points], []
+    differences = [point.value for point in points]
+    newton_form = []
     for order in range(1, POINTS + 1):
         # A point with no value lowers the degree.
         newton_form.append(jnp.where(jnp.isfinite(differences[0]), differences[0], 0))

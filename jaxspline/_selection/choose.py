@@ -31,7 +31,8 @@ class _Survey(NamedTuple):
 
 def choose(model: Model, design: Design, y: Array) -> Found:
     """The result has the batch's rank. A bad start or target gives a log lam of NaN."""
-    selection, init = _selection(model), lax.stop_gradient(design.log_init)
+    selection = _selection(model)
+    init = lax.stop_gradient(design.log_init)
     design, valid = checked_target(design, model.order)
     design = design._replace(log_init=None)
 
@@ -43,7 +44,8 @@ def choose(model: Model, design: Design, y: Array) -> Found:
         found = objective.solve(selection.search, init)
         start = objective.space.range.start
     else:
-        search, task = partial(_search, selection), Task(Work.SEARCH, model)
+        search = partial(_search, selection)
+        task = Task(Work.SEARCH, model)
         found, survey = _each(search, task, *fixed, None, init, like=_like_a_search)
         start = survey.spaces.range.start
 
@@ -80,7 +82,8 @@ def _each(function: Callable[..., Any], task: Task, *operands: Any, like: Any = 
 
 
 def _like_a_search(plan: Plan, design: Design, y: Array, *_: Any) -> tuple[Found, _Survey]:
-    number, flag = y[0], jnp.bool(True)
+    number = y[0]
+    flag = jnp.bool(True)
     range_ = Range(*[number] * len(Range._fields))
     space = SearchSpace(range_, number, number, number, flag, flag, number, number)
     survey = _Survey(space, like_leaders(plan.model, design.x))
@@ -99,7 +102,8 @@ def _search(
 
 
 def _pooled(model: Model, design: Design, y: Array, survey: _Survey) -> Objective:
-    pool, criterion = Pool(survey.spaces), _selection(model).criterion
+    pool = Pool(survey.spaces)
+    criterion = _selection(model).criterion
 
     def of_series(rows: MergedRows, target: Any, at: Array) -> Any:
         return totals_at(criterion, rows.series, target, at)
@@ -124,7 +128,8 @@ def _root(model: Model, design: Design, y: Array, survey: _Survey, at: Array) ->
 @partial(_root.defjvp, symbolic_zeros=True)
 def _root_jvp(model: Model, primals: Any, tangents: Any) -> tuple[Array, Array]:
     """condition(data, root) = 0, so d root = -d condition / (its slope in the root)."""
-    (design, y, survey, _), selection = primals, _selection(model)
+    design, y, survey, _ = primals
+    selection = _selection(model)
     root = _root(model, *primals)
     if not any(map(moves, jax.tree.leaves(tangents[:2]))):
         return root, jnp.zeros_like(root)
@@ -152,7 +157,9 @@ def _change_and_slope(
     condition: Callable[..., Array], data: Any, tangents: Any, root: Array
 ) -> Any:
     """Each series has a condition of its own, so one gradient gives both."""
-    (leaves, tree), changes, batch = jax.tree.flatten(data), jax.tree.leaves(tangents), root.shape
+    leaves, tree = jax.tree.flatten(data)
+    changes = jax.tree.leaves(tangents)
+    batch = root.shape
     moving = [position for position, change in enumerate(changes) if moves(change)]
 
     def of_leaves(at: Array, *leaves: Array) -> Array:

@@ -38,7 +38,8 @@ class Secant(NamedTuple):
     @classmethod
     def start(cls, range_: Range, has_values: bool = True) -> "Secant":
         at = range_.start
-        far, zero = jnp.full_like(at, jnp.inf), jnp.zeros_like(at)
+        far = jnp.full_like(at, jnp.inf)
+        zero = jnp.zeros_like(at)
         return cls(
             range_,
             jnp.bool(has_values),
@@ -56,11 +57,14 @@ class Secant(NamedTuple):
         return Point(self.trial, self.last_reading.value)
 
     def tell(self, reading: Reading) -> "Secant":
-        here, slope, stride = self.trial, reading.slope, self.range.stride
+        here = self.trial
+        slope = reading.slope
+        stride = self.range.stride
         low, high = jnp.where(slope <= 0, here, self.low), jnp.where(slope <= 0, self.high, here)
         bracketed = jnp.isfinite(high - low)
 
-        moved, change = here - self.last, slope - self.last_reading.slope
+        moved = here - self.last
+        change = slope - self.last_reading.slope
         # After a long step the values are informative: take the cubic's curvature at this end.
         long = self.has_values & (abs(moved) > stride / 4)
         mean_slope = (reading.value - self.last_reading.value) / jnp.where(long, moved, 1)
@@ -119,7 +123,8 @@ def optimise(
     def step(descent: _Descent) -> _Descent:
         here = descent.offset
         value, slope = jax.value_and_grad(value_at)(here)
-        moved, change = here - descent.last.at, slope - descent.last.value
+        moved = here - descent.last.at
+        change = slope - descent.last.value
         convex = moved * change > 0
         to_go = -slope * moved / jnp.where(convex, change, 1)
         distance = jnp.where(convex, abs(to_go), jnp.where(moved == 0, descent.distance, jnp.inf))
@@ -146,8 +151,10 @@ def optimise(
             finished=arrived | stranded,
         )
 
-    zero, none = jnp.zeros_like(range_.start), jnp.int32(0)
-    origin, state = Point(zero, zero), jax.tree.map(jnp.asarray, optimiser.init(zero.astype(wide)))
+    zero = jnp.zeros_like(range_.start)
+    none = jnp.int32(0)
+    origin = Point(zero, zero)
+    state = jax.tree.map(jnp.asarray, optimiser.init(zero.astype(wide)))
     end = lax.while_loop(
         lambda descent: ~descent.finished & (descent.steps < MAX_OPTIMISER_STEPS),
         step,

@@ -66,7 +66,8 @@ def survey(
     if loops.ends_grid_early:
         values, count = _until_hopeless(read, grid, range_.noise)
     else:
-        values, count = loops.map_grid(lambda at: read(at).value, grid), jnp.int32(GRID_POINTS)
+        values = loops.map_grid(lambda at: read(at).value, grid)
+        count = jnp.int32(GRID_POINTS)
     return loops.compound(_promising_dips)(range_, [*values]), count
 
 
@@ -120,7 +121,8 @@ def _promising_dips(range_: Range, values: list[Array]) -> Refinement:
     triples = list(zip([unknown, *values], values, [*values[1:], unknown], strict=False))
     hopes = [middle - _depth(left, middle, right) for left, middle, right in triples[1:-1]]
     hopes = [values[0] - range_.doubt, *hopes, values[-1] + 2 * (values[-1] - values[-2])]
-    second, hope = best, unknown
+    second = best
+    hope = unknown
     for k, (left, middle, right) in enumerate(triples):
         is_dip = (middle < left - range_.noise) & (middle <= right)
         is_deeper = is_dip & (best != k) & (hopes[k] < hope)

@@ -47,21 +47,21 @@ class Brent:
         """Start from a bracket whose three values are known."""
         low, high = jnp.minimum(behind.at, ahead.at), jnp.maximum(behind.at, ahead.at)
         second, third = select(behind.value < ahead.value, (behind, ahead), (ahead, behind))
-        width, going = high - low, jnp.bool(False)
+        width = high - low
+        going = jnp.bool(False)
         return cls(rules, low, high, best, second, third, width, width, low, low, going)._aim()
 
     @classmethod
     def from_guess(cls, rules: BrentRules, low: Array, guess: Array, high: Array) -> "Brent":
-        here, zero = Point(guess, jnp.full_like(guess, jnp.inf)), jnp.zeros_like(guess)
+        here = Point(guess, jnp.full_like(guess, jnp.inf))
+        zero = jnp.zeros_like(guess)
         return cls(rules, low, high, here, here, here, zero, zero, guess, guess, jnp.bool(False))
 
     def tell(self, reading: Reading) -> "Brent":
-        new, best, second, third = (
-            Point(self.trial, reading.value),
-            self.best,
-            self.second,
-            self.third,
-        )
+        new = Point(self.trial, reading.value)
+        best = self.best
+        second = self.second
+        third = self.third
         improves = new.value <= best.value
         inner, outer = select(improves, (new.at, best.at), (best.at, new.at))
         is_second = (new.value <= second.value) | (second.at == best.at)
@@ -81,7 +81,8 @@ class Brent:
         )._aim()
 
     def _aim(self) -> "Brent":
-        rules, here = self.rules, self.best.at
+        rules = self.rules
+        here = self.best.at
         shortest = rules.tolerance + rules.relative_tolerance * abs(here)
         middle = (self.low + self.high) / 2
         larger_side = jnp.where(here >= middle, self.low, self.high) - here
@@ -104,7 +105,9 @@ class Brent:
 
 def _vertex(a: Point, b: Point, c: Point) -> Array:
     """The turning point of the parabola through three points; infinitely far if there is none."""
-    ab, ac, bc = b.at - a.at, c.at - a.at, c.at - b.at
+    ab = b.at - a.at
+    ac = c.at - a.at
+    bc = c.at - b.at
     distinct = (ab != 0) & (ac != 0) & (bc != 0) & jnp.isfinite(a.value + b.value + c.value)
     ab, ac, bc = (jnp.where(distinct, gap, 1) for gap in (ab, ac, bc))
     to_b, to_c = (jnp.where(distinct, point.value - a.value, 0) for point in (b, c))

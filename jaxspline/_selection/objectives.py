@@ -38,7 +38,8 @@ class Objective(NamedTuple):
     def reading(self, totals: Totals, log_lam: Array) -> Reading:
         """n log(score): free of units, and curved like a log-likelihood whatever n is."""
         space = self.space
-        count, freedom = jnp.maximum(space.n, 1), space.n - space.least_df
+        count = jnp.maximum(space.n, 1)
+        freedom = space.n - space.least_df
         log_score = self._log_loss(totals) + totals.log_det / jnp.maximum(freedom, 1)
         # Among fits that differ only by rounding, prefer the smoothest.
         lower, upper = space.range.lower, space.range.upper
@@ -71,12 +72,14 @@ class Objective(NamedTuple):
     def _log_odds(self, df: Any) -> Array:
         """Nearly linear in log lam from one end of the range to the other."""
         margin = jnp.finfo(df.dtype).eps
-        above, below = df - self.space.least_df, self.space.distinct - df
+        above = df - self.space.least_df
+        below = self.space.distinct - df
         return jnp.log(jnp.maximum(above, margin)) - jnp.log(jnp.maximum(below, margin))
 
     def solve(self, search: Any, init: Array | None) -> searches.Found:
         """At a bound, `log_lam` is the limit itself. It is NaN if the target is out of range."""
-        space, range_ = self.space, self.space.range
+        space = self.space
+        range_ = self.space.range
         if init is not None:  # a start far out in a tail would feel no slope
             start = jnp.maximum(range_.core_lower - 4, range_.lower)
             range_ = range_._replace(start=jnp.clip(jnp.nan_to_num(init), start, range_.core_upper))
@@ -91,11 +94,10 @@ class Objective(NamedTuple):
             log_lam = found.log_lam
         else:
             wide = range_._replace(lower=range_.lower - 30, upper=range_.upper + 30)
-            found, target = (
-                searches.find_root(self.condition, wide, self.loops),
-                jnp.asarray(self.target),
-            )
-            polynomial, interpolant = target == space.least_df, target == space.distinct
+            found = searches.find_root(self.condition, wide, self.loops)
+            target = jnp.asarray(self.target)
+            polynomial = target == space.least_df
+            interpolant = target == space.distinct
             in_range = (target >= space.least_df) & (target <= space.distinct)
             log_lam = jnp.where(in_range, found.log_lam, jnp.nan)
         log_lam = jnp.where(polynomial, jnp.inf, jnp.where(interpolant, -jnp.inf, log_lam))
@@ -103,7 +105,8 @@ class Objective(NamedTuple):
 
 
 def totals_at(criterion: str, series: Series, target: Array | None, log_lam: Array) -> Totals:
-    system, noise_variance = series.system(log_lam), None
+    system = series.system(log_lam)
+    noise_variance = None
     if criterion == "mse" and target is not None:
         root_scale = jnp.exp(-series.log_loss_scale() / 2)
         noise_variance = target * root_scale * root_scale

@@ -14,7 +14,8 @@ class Pool:
     """Reductions over the batch, and over the devices of an enclosing `shard_map`."""
 
     def __init__(self, spaces: SearchSpace) -> None:
-        self.spaces, self.axes = spaces, pooling_axes(spaces.n)
+        self.spaces = spaces
+        self.axes = pooling_axes(spaces.n)
         self.log_scale = self.max(spaces.log_scale)
         self.shares = jnp.exp(jnp.where(spaces.usable, spaces.log_scale - self.log_scale, 0))
 
@@ -29,7 +30,8 @@ class Pool:
         return jnp.nan_to_num(lax.pmax(largest, self.axes), neginf=0)
 
     def space(self) -> SearchSpace:
-        each, ranges = self.spaces, self.spaces.range
+        each = self.spaces
+        ranges = self.spaces.range
         count = self.sum(each.n)
         return SearchSpace(
             range=Range(
@@ -53,7 +55,9 @@ class Pool:
         )
 
     def totals(self, criterion: str, each: Totals) -> Totals:
-        count, residual_df, shares = self.sum(each.n), self.sum(each.residual_df), self.shares
+        count = self.sum(each.n)
+        residual_df = self.sum(each.residual_df)
+        shares = self.shares
         if criterion == "gcv":  # each loss was inflated by its own series' residual_df
             shares *= (
                 each.residual_df * reciprocal(each.n) * (count * reciprocal(residual_df))

@@ -53,7 +53,8 @@ class MergedRows(NamedTuple):
 
     def refilled(self, y: Array) -> Series:
         """With other values in the rows."""
-        leaders, shares = self.leaders, self.shares
+        leaders = self.leaders
+        shares = self.shares
         if leaders is None or shares is None:
             return self.series.refilled(y)
         means = lax.cond(
@@ -80,14 +81,16 @@ def merge_copies(
     """
     if not may_merge(series.plan.model):
         return MergedRows(series)
-    steps, positions = series.steps, jnp.arange(len(series.x), dtype=jnp.int32)
+    steps = series.steps
+    positions = jnp.arange(len(series.x), dtype=jnp.int32)
 
     def merged() -> tuple[Array, ...]:
         leaders = _leaders_of_copies(series, has_outliers) if known is None else known
         return leaders, *_merged(series, leaders)
 
     def unchanged() -> tuple[Array, ...]:
-        shares, no = jnp.ones_like(steps), jnp.bool(False)
+        shares = jnp.ones_like(steps)
+        no = jnp.bool(False)
         return positions, shares, series.y, series.weights, steps, series.count, no
 
     has_places = _has_near_rows(series) if known is None else jnp.any(known != positions)
@@ -131,7 +134,8 @@ def _merged(series: Series, leaders: Array) -> tuple[Array, ...]:
     A place has the mean y and the mean weight of its rows. The weights are then raised to their
     former total, so that a lam smooths the places as much as it will smooth all the rows.
     """
-    weights, observed = series.weights, series.observed
+    weights = series.weights
+    observed = series.observed
     leads = leaders == jnp.arange(len(leaders), dtype=jnp.int32)
     rows, weight = _sums(leaders, jnp.stack([observed.astype(weights.dtype), weights], -1)).T
     is_alone = rows[leaders] <= 1
@@ -153,7 +157,8 @@ def _sums(leaders: Array, values: Array) -> Array:
 def _leaders_of_copies(series: Series, has_outliers: bool) -> Array:
     """For each row, the position of the first row that it is merged with, or else its own."""
     steps, y, weights = lax.stop_gradient((series.steps, series.y, series.weights))
-    positions, latest = jnp.arange(len(y), dtype=jnp.int32), series.plan.reductions.latest
+    positions = jnp.arange(len(y), dtype=jnp.int32)
+    latest = series.plan.reductions.latest
     is_first = series.observed & (positions == series.observed.argmax().astype(jnp.int32))
     mean_step = _mean_step(series)
 
@@ -212,7 +217,8 @@ def _are_copies(series: Series, rows: _Rows, has_outliers: bool) -> Array:
     lags = jnp.where(rows.counts & (size == 0), rows.steps, -1)  # of the later rows of a place
     unlike = rows.counts & (abs(rows.weights - rows.weights[rows.leaders]) > rows.weights / 100)
     found = series.plan.reductions.summarise(counts, size, misses, squares, lags, unlike)
-    places, extra_rows = found["places"], found["rows"] - found["places"]
+    places = found["places"]
+    extra_rows = found["rows"] - found["places"]
     judged = jnp.maximum(places - 4, 1)  # each miss takes five places
     typical = found["log_miss"] / jnp.maximum(found["misses"], 1)
     noise_variance = (_median(series, misses, judged, typical) / _MEDIAN_SIZE) ** 2

@@ -42,7 +42,8 @@ def _typical_step(series: Series) -> tuple[Array, Array]:
 
 def search_space(series: Series) -> SearchSpace:
     log_gap, intervals = _typical_step(series)
-    close, offset = _CLOSE * jnp.exp(log_gap), series.centre / series.scale
+    close = _CLOSE * jnp.exp(log_gap)
+    offset = series.centre / series.scale
 
     def terms(step: Array, weight: Array, y: Array) -> Terms:
         size = (y + offset) ** 2 + 64 * y**2
@@ -54,7 +55,10 @@ def search_space(series: Series) -> SearchSpace:
 
 
 def _space(series: Series, summary: dict[str, Array]) -> SearchSpace:
-    dtype, order, eps, intervals = series.x.dtype, series.order, series.eps, summary["intervals"]
+    dtype = series.x.dtype
+    order = series.order
+    eps = series.eps
+    intervals = summary["intervals"]
     log_total = series.log_heaviest + jnp.log(series.total_weight)
     log_roughness = (series.log_softest + series.log_stiffest) / 2
     typical = (

@@ -63,9 +63,11 @@ def is_doubtful(series: Series, system: System, found: Diagnostics | None) -> Ar
 
 def _disagrees(series: Series, system: System, found: Diagnostics) -> Array:
     """Lost precision shows where two things that are computed apart should agree."""
-    derivatives, gaps = found.derivatives, system.gaps * system.per_unit
+    derivatives = found.derivatives
+    gaps = system.gaps * system.per_unit
     tolerance = math.sqrt(series.eps) / 4
-    positions, (first, last) = jnp.arange(len(gaps), dtype=jnp.int32), series.anchored_range()
+    positions = jnp.arange(len(gaps), dtype=jnp.int32)
+    first, last = series.anchored_range()
     inside = (positions >= first) & (positions < last)
     midway = taylor(derivatives, gaps / 2) + series.centre / series.scale
     allowed = tolerance * abs(midway).max(where=inside, initial=1)

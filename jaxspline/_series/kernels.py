@@ -60,7 +60,8 @@ def values_at_sites(
     log_lam, at_bound = stated_log_lam(series, design)
     system = series.system(log_lam)
     values, found = plan.solver.values(system, series.y, output.nu)
-    status, overflowed = status_before_solving(series, log_lam), overflows(values)
+    status = status_before_solving(series, log_lam)
+    overflowed = overflows(values)
 
     known = (status == Status.OK.value) & series.located
     if output.extrapolate == "nan" and design.cycle is None:
@@ -96,7 +97,8 @@ def full_fit(plan: Plan, design: Design, y: Array, level: Array) -> tuple[FullFi
     """Everything that a `Spline` holds, and the status."""
     series = Series(plan, sort_sites(plan, design, y))
     log_lam, at_bound = stated_log_lam(series, design)
-    system, blocked = series.system(log_lam), plan.model.leave_out > 0
+    system = series.system(log_lam)
+    blocked = plan.model.leave_out > 0
     found = diagnose(plan.sweeps, system, series.force, likelihood=True, curve=True, sides=blocked)
     standard, *slopes = found.derivatives
     status = status_of(series, log_lam, standard)
@@ -146,12 +148,16 @@ def _shift(series: Series, pieces: Pieces, n: int) -> Array:
 def _pieces(
     series: Series, derivatives: tuple[Array, ...], per_unit: Array, usable: Array
 ) -> Pieces:
-    knots, observed, (first, last) = series.knots(), series.observed, series.anchored_range()
-    unit, cycle = lax.stop_gradient(1 / per_unit), series.sites.cycle
+    knots = series.knots()
+    observed = series.observed
+    first, last = series.anchored_range()
+    unit = lax.stop_gradient(1 / per_unit)
+    cycle = series.sites.cycle
     if cycle is None:
         return Pieces(knots, derivatives, unit, first, last, usable, observed)
     # One more knot closes the cycle, and the unknown sites move there.
-    located, last = jnp.append(series.located, False), series.located.sum(dtype=last.dtype)
+    located = jnp.append(series.located, False)
+    last = series.located.sum(dtype=last.dtype)
     knots = jnp.where(located, jnp.append(knots, 0), knots[0] + cycle)
     derivatives = closed(series, derivatives)
     observed = jnp.append(observed, False)
@@ -202,7 +208,9 @@ def gcv_score(plan: Plan, design: Design, y: Array) -> tuple[Array, Array]:
 
 def can_leave_out(plan: Plan, design: Design, y: Array) -> Array:
     """Whether enough distinct sites remain without any one observation's block."""
-    series, rows, n = Series(plan, sort_sites(plan, design, y)), plan.model.leave_out, len(y)
+    series = Series(plan, sort_sites(plan, design, y))
+    rows = plan.model.leave_out
+    n = len(y)
     rows = min(rows, n)
     is_new = (series.steps > 0) | (jnp.arange(n, dtype=jnp.int32) == series.anchored_range()[0])
     seen = jnp.cumsum(jnp.pad(is_new, (rows + 1, rows)), dtype=jnp.int32)

@@ -21,7 +21,8 @@ def log_lam_for(series: Series, period: Array, response: Array) -> tuple[Array, 
     The spacing is their mean, without the gaps that are longer than the period. lam is NaN if all
     the rows together could not carry it either.
     """
-    steps, count = series.steps, series.count
+    steps = series.steps
+    count = series.count
     if series.sites.cycle is not None:
         steps = jnp.append(steps, series.sites.cycle - steps.sum())
     intervals = count - (1 if series.sites.cycle is None else 0)
@@ -38,7 +39,8 @@ def log_lam_for(series: Series, period: Array, response: Array) -> tuple[Array, 
 
     # Sparser sites get the lam of the sparsest that would do, in proportion to their density.
     usable = spread & (period > 0)
-    period, spacing = jnp.where(usable, period, 2), jnp.where(usable, spacing, 1)
+    period = jnp.where(usable, period, 2)
+    spacing = jnp.where(usable, spacing, 1)
     carrier = jnp.where(too_sparse, period / 2, spacing)
     log_lam = log_lam_on_grid(period, response, carrier, series.order) + jnp.log(carrier / spacing)
     mean_weight = jnp.where(count > 0, series.weights.sum() / jnp.maximum(count, 1), 1)
@@ -49,7 +51,8 @@ def log_lam_for(series: Series, period: Array, response: Array) -> tuple[Array, 
 
 
 def _spacing_of_rows(series: Series) -> Array:
-    x, is_extra = series.x, series.sites.is_extra
+    x = series.x
+    is_extra = series.sites.is_extra
     rows = series.located if is_extra is None else series.located & ~is_extra
     span = x.max(where=rows, initial=-jnp.inf) - x.min(where=rows, initial=jnp.inf)
     return span / jnp.maximum(rows.sum(dtype=x.dtype) - 1, 1)
@@ -66,7 +69,8 @@ def log_lam_on_grid(period: Any, response: Any, spacing: Any, order: int) -> Any
 
 def log_damping(cycles_per_site: Any, spacing: Any, order: int) -> Any:
     """A wave keeps the share 1 / (1 + lam * damping)."""
-    xp, angle = namespace(cycles_per_site), 2 * math.pi * cycles_per_site
+    xp = namespace(cycles_per_site)
+    angle = 2 * math.pi * cycles_per_site
     centre, *sides = _b_spline_at_integers(2 * order - 1)
     symbol = centre + sum(2 * value * xp.cos(k * angle) for k, value in enumerate(sides, 1))
     log_chord = log_of(abs(2 * xp.sin(angle / 2)))

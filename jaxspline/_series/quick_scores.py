@@ -79,7 +79,8 @@ def _by_rotations(criterion: str, series: Series) -> Callable[[Array], Totals]:
 
         sum(w r^2) = d/dlog(s) sum(g^2 / v)        n - df = sum(dlog(v) / dlog(s))
     """
-    accumulate, n = series.plan.sweeps.accumulate, series.count
+    accumulate = series.plan.sweeps.accumulate
+    n = series.count
     weights, force, ties, scatter = _with_first_site_pooled(series)
 
     def likelihood(site: Site, innovation: Leftover) -> list[Array]:
@@ -102,7 +103,8 @@ def _by_rotations(criterion: str, series: Series) -> Callable[[Array], Totals]:
             (weights, force),
             (weights, force),
         )
-        penalised, squares = penalised + scatter, jnp.maximum(squares, 0) + scatter
+        penalised = penalised + scatter
+        squares = jnp.maximum(squares, 0) + scatter
         # Next to interpolation both derivatives drown in rounding, so take them at their worst.
         residual_df = jnp.maximum(residual_df + ties - series.eps * n, series.eps)
         loss = (squares + 4 * series.eps * penalised) * (n / residual_df) ** 2
@@ -119,7 +121,8 @@ def _with_first_site_pooled(series: Series) -> tuple[Array, Array, Array, Array]
 
     Rounding can take a tie there for a second site, whose slope the next innovation would rest on.
     """
-    summarise, reach = series.plan.reductions.summarise, series.eps * jnp.exp(series.log_span)
+    summarise = series.plan.reductions.summarise
+    reach = series.eps * jnp.exp(series.log_span)
     is_first = series.observed & (series.x - series.start <= reach)
     positions = jnp.arange(len(is_first), dtype=jnp.int32)
 
@@ -133,10 +136,8 @@ def _with_first_site_pooled(series: Series) -> tuple[Array, Array, Array, Array]
 
     weights = jnp.where(is_first, series.weights, 0)
     sums = summarise(terms, positions, weights, series.y)
-    mean, is_kept = (
-        sums["force"] * reciprocal(sums["weight"]),
-        positions == sums["position"].astype(jnp.int32),
-    )
+    mean = sums["force"] * reciprocal(sums["weight"])
+    is_kept = positions == sums["position"].astype(jnp.int32)
     scatter = summarise(lambda w, y: {"sum": (SUM, w * (y - mean) ** 2)}, weights, series.y)["sum"]
     weights = jnp.where(is_kept, sums["weight"], series.weights - weights)
     return weights, weights * jnp.where(is_kept, mean, series.y), sums["count"] - 1, scatter

@@ -44,7 +44,9 @@ def totals(
     criterion: str, series: Series, system: System, found: Diagnostics, noise_variance: Any = None
 ) -> Totals:
     """From two sweeps: accurate at any lam, and differentiable in everything."""
-    weights, residual, add_up = series.weights, found.residual, series.plan.reductions.add_up
+    weights = series.weights
+    residual = found.residual
+    add_up = series.plan.reductions.add_up
     df, residual_df = add_up(
         lambda a, spare, w: [a, spare * reciprocal(w)], found.leverage, residual.weight, weights
     )
@@ -64,7 +66,8 @@ def totals(
     elif criterion == "cv":
         loss = squares(residual.error * weights, weights)
     elif criterion == "reml":
-        loss, log_det = _penalised_loss(series, found), _log_determinant(series, system, found)
+        loss = _penalised_loss(series, found)
+        log_det = _log_determinant(series, system, found)
     elif noise_variance is not None:
         loss = squares(residual.force, weights) + 2 * df * noise_variance
     return Totals(series.count, df, residual_df, loss, log_det)
@@ -87,7 +90,8 @@ def with_df(totals: Totals, df: Array) -> Totals:
 
 
 def _penalised_loss(series: Series, found: Diagnostics) -> Array:
-    add_up, likelihood = series.plan.reductions.add_up, found.likelihood
+    add_up = series.plan.reductions.add_up
+    likelihood = found.likelihood
     (loss,) = add_up(lambda innovation: [innovation.cost], likelihood.innovation)
     if likelihood.closing_cost is not None:
         loss += likelihood.closing_cost[-1]
@@ -101,7 +105,8 @@ def _penalised_loss(series: Series, found: Diagnostics) -> Array:
 
 def _log_determinant(series: Series, system: System, found: Diagnostics) -> Array:
     """Of the system over that of the penalty, with x in units of its span."""
-    likelihood, order = found.likelihood, series.order
+    likelihood = found.likelihood
+    order = series.order
     end = len(series.x) - 1 if system.closing_gap is not None else series.anchored_range()[1]
     inside = jnp.arange(len(series.x), dtype=jnp.int32) < end
     log_det = total([jnp.log1p(growth) for growth in likelihood.growths]).sum(where=inside)
@@ -109,7 +114,8 @@ def _log_determinant(series: Series, system: System, found: Diagnostics) -> Arra
     if system.closing_gap is None:
         return log_det - order * (order - 1) * (jnp.log(system.per_unit) + series.log_span)
     # The penalty on a cycle has a determinant of its own: that of a cycle with one observation.
-    stepper, (first, last) = system.stepper(), system.ends()
+    stepper = system.stepper()
+    first, last = system.ends()
     left, bends = first.advance(system.gaps.sum() * system.per_unit, stepper.compliance, order)
     alone, _ = left.merge(last.mirror()).observe(series.weights.sum(), 0.0)
     logs = [*(jnp.log1p(bend.growth) for bend in bends), *map(floored_log, alone.weights)]

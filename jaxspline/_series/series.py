@@ -33,9 +33,12 @@ class Series:
     hides_near_ties: Array | bool = False
 
     def __init__(self, plan: Plan, sites: Sites) -> None:
-        self.plan, self.sites, self.order = plan, sites, plan.model.order
+        self.plan = plan
+        self.sites = sites
+        self.order = plan.model.order
         self.eps = float(jnp.finfo(sites.x.dtype).eps)
-        self.valid, self.located = sites.valid, jnp.isfinite(sites.x)
+        self.valid = sites.valid
+        self.located = jnp.isfinite(sites.x)
         self.x = jnp.where(self.located, sites.x, 0)
         gaps = jnp.diff(self.x)
         if sites.remainder is not None:
@@ -50,7 +53,8 @@ class Series:
         self._scale_y(sites.y, self.total_weight)
 
     def _scale_weights(self) -> None:
-        weights, missing = self.sites.weights, self.sites.missing
+        weights = self.sites.weights
+        missing = self.sites.missing
         present = self.located if missing is None else self.located & ~missing
         self.log_heaviest = self.log_lightest = jnp.zeros((), self.x.dtype)
         if weights is None:
@@ -73,7 +77,8 @@ class Series:
         self.weights = jnp.where(present & is_scale(weights), weights, 0) / heaviest
 
     def _scale_roughness(self) -> None:
-        self.softness, roughness = None, self.sites.roughness
+        self.softness = None
+        roughness = self.sites.roughness
         self.log_softest = self.log_stiffest = jnp.zeros((), self.x.dtype)
         if roughness is not None:
             usable = is_scale(roughness)
@@ -84,7 +89,8 @@ class Series:
             self.log_stiffest = self.log_softest - jnp.log(as_scale(self.softness.min()))
 
     def _measure(self) -> None:
-        sites, summarise = self.sites, self.plan.reductions.summarise
+        sites = self.sites
+        summarise = self.plan.reductions.summarise
 
         def terms(x: Array, gap: Array, weight: Array, step: Array | None) -> Terms:
             step = gap if step is None else step
@@ -112,11 +118,13 @@ class Series:
         if sites.pins:
             start, end = (self.x[position] for position in self.anchored_range())
         self.start, self.end = lax.stop_gradient((start, end))
-        span, self.closing_gap = self.end - self.start, None
+        span = self.end - self.start
+        self.closing_gap = None
         self.valid &= ~summary["bad"] & (span < jnp.inf)
         if sites.cycle is not None:
             self.closing_gap = jnp.maximum(sites.cycle - self.gaps.sum(), self.eps * sites.cycle)
-            span, widest = sites.cycle, jnp.maximum(widest, self.closing_gap)
+            span = sites.cycle
+            widest = jnp.maximum(widest, self.closing_gap)
 
         self.count = summary["count"].astype(self.x.dtype)
         self.total_weight = as_scale(summary["weight"])
@@ -141,7 +149,8 @@ class Series:
         summary = self.plan.reductions.summarise(terms, y, self.weights)
         finite = summary["size"] < jnp.inf
         self.valid &= finite
-        self.centre, self.scale = jnp.where(finite, summary["mean"], 0), as_scale(summary["size"])
+        self.centre = jnp.where(finite, summary["mean"], 0)
+        self.scale = as_scale(summary["size"])
         clean = (self.weights > 0) & (abs(y) < jnp.inf)
         self.y = jnp.where(clean, (y - self.centre) * (1 / self.scale), 0)
 
@@ -153,7 +162,10 @@ class Series:
         `spans_x` says whether some of the rows that were merged had different x.
         """
         fewer = copy.copy(self)
-        fewer.y, fewer.weights, fewer.steps, fewer.count = y, weights, steps, count
+        fewer.y = y
+        fewer.weights = weights
+        fewer.steps = steps
+        fewer.count = count
         fewer.observed = weights > 0
         fewer.anchored = jnp.where(self.observed, fewer.observed, self.anchored)
         fewer.has_merged_rows = count < self.count
@@ -162,7 +174,8 @@ class Series:
 
     def refilled(self, y: Array, factors: Array | None = None) -> "Series":
         """With other y, and with factors on the weights. The scales of x and the weights stay."""
-        other, total = copy.copy(self), self.total_weight
+        other = copy.copy(self)
+        total = self.total_weight
         if factors is not None:
             other.weights = self.weights * factors
             sums = self.plan.reductions.summarise(lambda w: {"sum": (SUM, w)}, other.weights)
@@ -193,7 +206,8 @@ class Series:
 
     def distances_since(self, marked: Array) -> Array:
         """From each site back to the last marked one before it, or 0 if there is none."""
-        latest, remainder = self.plan.reductions.latest, self.sites.remainder
+        latest = self.plan.reductions.latest
+        remainder = self.sites.remainder
         previous = latest(marked, self.x, jnp.inf)
         distances = self.x - previous
         if remainder is not None:
@@ -284,7 +298,9 @@ class Series:
         )
 
     def _constrained(self, system: System, unit: Array) -> System:
-        pins, gaps, closing_gap = {}, self.gaps, self.closing_gap
+        pins = {}
+        gaps = self.gaps
+        closing_gap = self.closing_gap
         for nu, (pinned, value) in self.sites.pins.items():
             value = (value if nu else value - self.centre) / self.scale
             for _ in range(nu):

@@ -28,7 +28,8 @@ def with_all_sites(
         design = design._replace(remainder=_joined([design.remainder, *of_pins, at_remainder]))
     if design.cycle is None:
         return design._replace(x=x, pin_x=None)
-    known, fixed = jnp.isfinite(design.x), lax.stop_gradient(design.x)
+    known = jnp.isfinite(design.x)
+    fixed = lax.stop_gradient(design.x)
     start = jnp.nan_to_num(fixed.min(-1, where=known, initial=jnp.inf), posinf=0)
     rounding = 4 * jnp.finfo(x.dtype).eps * abs(fixed).max(-1, where=known, initial=0)
     if design.x_rounding is not None:
@@ -69,7 +70,9 @@ class Sites(NamedTuple):
 
 def sort_sites(plan: Plan, design: Design, y: Array) -> Sites:
     """`design` has been through `with_all_sites`."""
-    x, n, orders = design.x, len(y), plan.model.pin_orders
+    x = design.x
+    n = len(y)
+    orders = plan.model.pin_orders
     positions = jnp.arange(len(x), dtype=jnp.int32)
     valid = jnp.bool(True) if design.gamma is None else is_scale(design.gamma)
 
@@ -97,7 +100,8 @@ def sort_sites(plan: Plan, design: Design, y: Array) -> Sites:
         last = jnp.isfinite(design.x[:n]).sum(dtype=jnp.int32) - 2
         roughness = design.roughness[jnp.maximum(jnp.minimum(interval, last), 0)]
     if design.cycle is not None:
-        x, valid = _rejoin(plan, x, design.fold[1]), valid & is_scale(design.cycle)
+        x = _rejoin(plan, x, design.fold[1])
+        valid = valid & is_scale(design.cycle)
     cycle = None if design.cycle is None else jnp.where(is_scale(design.cycle), design.cycle, 1)
     rounding = None if cycle is None else design.fold[1]
     remainder = None
@@ -127,7 +131,8 @@ def _in_order(plan: Plan, x: Array, remainder: Array) -> Array:
 
 
 def _pins_agree(x: Array, nus: Array, design: Design) -> Array:
-    values, rounding = design.pin_values, 0 if design.fold is None else design.fold[1]
+    values = design.pin_values
+    rounding = 0 if design.fold is None else design.fold[1]
     same = (abs(x[:, None] - x[None]) <= rounding) & (nus[:, None] == nus[None])
     clash = same & (values[:, None] != values[None])
     return jnp.all(jnp.isfinite(x) & jnp.isfinite(values)) & ~clash.any()

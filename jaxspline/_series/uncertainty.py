@@ -29,15 +29,18 @@ def posterior_covariance(nu: int, count: int, plan: Plan, design: Design, y: Arr
     rising = jnp.sort(posterior.positions)
     rank = jnp.searchsorted(rising, posterior.positions)
     matrix = covariance(plan.sweeps, posterior.system, rising, nu)[rank][:, rank]
-    known, unit = posterior.known[posterior.positions], posterior.unit
+    known = posterior.known[posterior.positions]
+    unit = posterior.unit
     return Square(jnp.where(known[:, None] & known[None], unit * matrix * unit, jnp.nan))
 
 
 def half_width(
     nu: int, kind: str, count: int, plan: Plan, design: Design, y: Array, level: Array
 ) -> Array:
-    posterior, is_level = _Posterior(nu, count, plan, design, y), (level > 0) & (level < 1)
-    errors, angles = posterior.errors, None
+    posterior = _Posterior(nu, count, plan, design, y)
+    is_level = (level > 0) & (level < 1)
+    errors = posterior.errors
+    angles = None
     if kind == "prediction":
         noise = posterior.unit * jnp.exp(posterior.series.log_heaviest / 2)
         errors = jnp.where(noise > 0, jnp.hypot(errors, jnp.where(noise > 0, noise, 1)), errors)
@@ -57,7 +60,8 @@ def draws(
     nu: int, size: int, count: int, plan: Plan, design: Design, y: Array, seed: Array
 ) -> Array:
     """Of shape (size, count), about a mean of 0. A site's noise depends only on its rank."""
-    posterior, order = _Posterior(nu, count, plan, design, y), plan.model.order
+    posterior = _Posterior(nu, count, plan, design, y)
+    order = plan.model.order
     keys = jax.random.split(jax.random.wrap_key_data(seed, impl="threefry2x32"))
     shapes = (len(design.x), order, size), (order * (1 + plan.model.cyclic), size)
     noise = [
@@ -71,7 +75,8 @@ class _Posterior:
 
     def __init__(self, nu: int, count: int, plan: Plan, design: Design, y: Array) -> None:
         self.series = series = Series(plan, sort_sites(plan, design, y))
-        self.system, self.count = series.system(design.log_lam), count
+        self.system = series.system(design.log_lam)
+        self.count = count
         self.known = series.located & ~jnp.isnan(design.log_lam)  # NaN where the fit failed
         self.positions = series.sites.at_new_points(
             jnp.arange(len(series.x), dtype=jnp.int32), count

@@ -14,7 +14,8 @@ from jaxspline._shapes.newton import QuadraticProgram
 _CHANGES = 30  # the size of a stretch of the curve, in changes of y from one site to the next
 _FINEST = 1e-13  # of the mean size of y; even float64 is asked for no more
 # If rounding stops the search, it may be this many tolerances off, or this share of the local size.
-_LEEWAY, _LEEWAY_SHARE = 30, 1e-4
+_LEEWAY = 30
+_LEEWAY_SHARE = 1e-4
 
 
 class Accuracy(NamedTuple):
@@ -26,7 +27,8 @@ class Accuracy(NamedTuple):
 
     @classmethod
     def of(cls, qp: QuadraticProgram, extent: Array) -> "Accuracy":
-        eps, observed = jnp.finfo(extent.dtype).eps, qp.weights > 0
+        eps = jnp.finfo(extent.dtype).eps
+        observed = qp.weights > 0
         changes = qp.changes
         logs = jnp.log(changes + eps).sum(where=observed)
         typical = jnp.exp(logs / jnp.maximum(observed.sum(dtype=extent.dtype), 1))

@@ -58,7 +58,9 @@ class Constraints(NamedTuple):
     ahead: Array  # and to the next
 
     def each(self) -> list[Constraint]:
-        behind, ahead, found = self.behind, self.ahead, []
+        behind = self.behind
+        ahead = self.ahead
+        found = []
         if self.slope:
             found += [
                 Constraint([1.0], self.slope, 1),

@@ -24,15 +24,12 @@ from jaxspline._status import Status
 
 def shaped_fit(model: Model, data: Data) -> tuple[FullFit, Array]:
     """For a batch. The search for the minimum runs once, and is no part of any derivative."""
-    design, bounds = with_all_sites(data.design), data.bounds or (None, None)
-    lower, upper = (
-        (-jnp.inf if bounds[0] is None else bounds[0]),
-        (jnp.inf if bounds[1] is None else bounds[1]),
-    )
-    name, is_valid = (
-        "log_lam" if design.period is None else "period",
-        (lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf),
-    )
+    design = with_all_sites(data.design)
+    bounds = data.bounds or (None, None)
+    lower = -jnp.inf if bounds[0] is None else bounds[0]
+    upper = jnp.inf if bounds[1] is None else bounds[1]
+    name = "log_lam" if design.period is None else "period"
+    is_valid = (lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf)
     design = design._replace(**{name: jnp.where(is_valid, getattr(design, name), jnp.nan)})
     found = per_series(
         _minimise, Task(Work.SEARCH, model), *lax.stop_gradient((design, data.y, bounds))
@@ -53,7 +50,8 @@ class _Scaled:
         self.per_unit = system.per_unit
 
         # Measured from the observed value nearest 0, no y loses digits to a tall peak elsewhere.
-        observed, latest = series.observed, plan.reductions.latest
+        observed = series.observed
+        latest = plan.reductions.latest
         y = jnp.where(observed & series.valid, series.sites.y, 0)
         lowest = y.min(where=observed, initial=jnp.inf)
         highest = y.max(where=observed, initial=-jnp.inf)
@@ -66,7 +64,8 @@ class _Scaled:
         lower, upper = jax.tree.map(lambda b: b / self.size, limits)
         y = y / self.size
 
-        steps, positions = series.steps * self.per_unit, jnp.arange(len(y), dtype=jnp.int32)
+        steps = series.steps * self.per_unit
+        positions = jnp.arange(len(y), dtype=jnp.int32)
         self.first = series.anchored_range()[0]
         is_first = positions == self.first
         self.closing_step = jnp.zeros_like(steps[0])
@@ -92,7 +91,9 @@ class _Scaled:
 
     def derivatives(self, cubics: Cubics) -> list[Array]:
         """Just right of every site. The missing ones lie on the pieces between the others."""
-        series, steps, first = self.series, self.qp.steps, self.first
+        series = self.series
+        steps = self.qp.steps
+        first = self.first
         jerk = (cubics.right_curvature - cubics.left_curvature) / jnp.where(steps > 0, steps, 1)
         higher = [cubics.left_curvature, jerk]
         after_last = [a[first] if self.qp.cyclic else 0 for a in higher]
@@ -117,7 +118,8 @@ def _minimise(plan: Plan, design: Design, y: Array, bounds: Any) -> Solution:
 def _fit(
     plan: Plan, design: Design, y: Array, level: Array, bounds: Any, found: Solution
 ) -> tuple[FullFit, Array]:
-    (fit, status), scaled = full_fit(plan, design, y, level), _Scaled(plan, design, y, bounds)
+    fit, status = full_fit(plan, design, y, level)
+    scaled = _Scaled(plan, design, y, bounds)
     series = scaled.series
     is_lost = ~jnp.isfinite(sum(jnp.sum(leaf) for leaf in jax.tree.leaves(found[:3])))
     found = jax.tree.map(lambda a: jnp.where(is_lost, jnp.ones_like(a), a), found)
@@ -130,7 +132,8 @@ def _fit(
     )  # rounding
 
     # The pieces of the two fits may be in different units of x.
-    ratio, binds = scaled.per_unit * fit.pieces.unit, fit.pieces.usable & ~found.is_free
+    ratio = scaled.per_unit * fit.pieces.unit
+    binds = fit.pieces.usable & ~found.is_free
     curve = level + values, *(slope * ratio**nu for nu, slope in enumerate(slopes, 1))
     curve = closed(series, curve)
     values = jnp.where(series.located, values, jnp.nan)

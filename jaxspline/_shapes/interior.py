@@ -36,15 +36,19 @@ class _Iterate(NamedTuple):
 
 def minimise(qp: QuadraticProgram, level: Array) -> Solution:
     """It starts from a flat curve at that level."""
-    constraints, steps, applies = qp.constraints, qp.steps, qp.applies
-    eps, count = float(jnp.finfo(steps.dtype).eps), jnp.maximum(applies.sum(dtype=steps.dtype), 1)
+    constraints = qp.constraints
+    steps = qp.steps
+    applies = qp.applies
+    eps = float(jnp.finfo(steps.dtype).eps)
+    count = jnp.maximum(applies.sum(dtype=steps.dtype), 1)
     nothing = jnp.zeros(applies.shape, steps.dtype)
     zero = nothing[0]
     free = qp.newton(Cubics(zero, zero, zero, zero), nothing, nothing)
     is_free = ~jnp.any(applies & (constraints.margins(free) < -16 * eps * abs(free.value)[None]))
 
     # The start has less room for each higher derivative, which is integrated along the series.
-    flat, orders = Cubics(zero, zero, zero + level, zero), constraints.orders()
+    flat = Cubics(zero, zero, zero + level, zero)
+    orders = constraints.orders()
     margins = jnp.where(applies, constraints.margins(flat), 1)
     extent = jnp.maximum(abs(free.value - level).max(), jnp.maximum(-margins.min(), eps))
     slacks = jnp.maximum(margins, 0) + extent * jnp.maximum(steps.sum(), 1) ** (-orders / 2)
@@ -64,7 +68,8 @@ def minimise(qp: QuadraticProgram, level: Array) -> Solution:
         # proportion to the growth of its multiplier, and the next step makes it up. A curvature is
         # solved for directly, and needs none.
         give = jnp.where(orders < 2, 16 * eps * now.stride, 0)
-        stiffness, divisors = multipliers / (slacks + give), jnp.where(applies, multipliers, 1)
+        stiffness = multipliers / (slacks + give)
+        divisors = jnp.where(applies, multipliers, 1)
 
         def direction(gap: Array) -> tuple[Cubics, Array, Array, Array]:
             """Towards slack * multiplier = gap, and the most of it that keeps both positive."""
@@ -82,7 +87,8 @@ def minimise(qp: QuadraticProgram, level: Array) -> Solution:
         distance = jnp.maximum(_movement(change, steps), shortfall.max(0))
         tolerances = accuracy.wanted(cubics.value)
         error = (distance / tolerances).max()
-        length, gap = jnp.minimum(reach, 1), jnp.sum(slacks * multipliers) / count
+        length = jnp.minimum(reach, 1)
+        gap = jnp.sum(slacks * multipliers) / count
         arrived = (error < 1) & (100 * gap < softest * accuracy.quiet**2)
         is_faint = gap < jnp.minimum(softest, 1) * accuracy.negligible(cubics.value) ** 2
         is_faint |= now.least_error < jnp.inf  # rounding may raise the gap again
@@ -96,7 +102,8 @@ def minimise(qp: QuadraticProgram, level: Array) -> Solution:
             aim - jnp.sqrt(length) * in_slacks * in_multipliers
         )
         length = jnp.minimum(_TO_BOUNDARY * reach, 1)
-        point, changes = (cubics, slacks, multipliers), (change, in_slacks, in_multipliers)
+        point = (cubics, slacks, multipliers)
+        changes = (change, in_slacks, in_multipliers)
         cubics, slacks, multipliers = jax.tree.map(lambda a, b: a + length * b, point, changes)
         given = give * in_multipliers / divisors
         has_ended = arrived | (stalls >= _MOST_STALLS) | jnp.isnan(error)
@@ -133,8 +140,10 @@ def differentiable(qp: QuadraticProgram, found: Solution) -> Cubics:
     At the end the barrier is rigid where a constraint binds, and slack elsewhere. With it the
     program is a plain quadratic one, which one Newton step solves for any data.
     """
-    cubics, steps = found.cubics, qp.steps
-    eps, natural = jnp.finfo(steps.dtype).eps, lax.stop_gradient(1 + qp.lam)
+    cubics = found.cubics
+    steps = qp.steps
+    eps = jnp.finfo(steps.dtype).eps
+    natural = lax.stop_gradient(1 + qp.lam)
     stiffness = jnp.minimum(found.multipliers / found.slacks, natural * eps**-0.75)
     push = found.multipliers - stiffness * _change(qp.constraints.margins(cubics))
     mismatch = [_change(product(row, cubics)) for row in left_state(steps)]

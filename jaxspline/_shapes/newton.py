@@ -35,7 +35,8 @@ class QuadraticProgram(NamedTuple):
         """
         # The penalty on an interval is lam h ((a + b / 2)^2 / 3 + b^2 / 4).
         bending = jnp.where(self.steps > 0, self.lam * self.steps, 1)
-        tilt, curvature = at.left_curvature + at.right_curvature / 2, at.right_curvature
+        tilt = at.left_curvature + at.right_curvature / 2
+        curvature = at.right_curvature
         data = self.weights, self.weights * (self.y - at.value)
         barrier = list(zip(stiffness, self.constraints.signs() * push, strict=True))
         sites = (
@@ -57,7 +58,8 @@ class QuadraticProgram(NamedTuple):
     def _forward(self, left: Factor, site: Any) -> tuple[Factor, Any]:
         step, ahead, mismatch, (bending, tilt, curvature), data, barrier = site
         seam = [0.0] * (len(left.weights) - 2)  # stands for the state at a cycle's seam
-        empty, half = Factor.empty(4 + len(seam), step), jnp.full_like(step, 0.5)
+        empty = Factor.empty(4 + len(seam), step)
+        half = jnp.full_like(step, 0.5)
         joint = Factor(
             (bending / 3, bending / 4, *empty.weights[2:4], *left.weights[2:]),
             ((half, *empty.rows[0][1:]), *empty.rows[1:4], *left.rows[2:]),

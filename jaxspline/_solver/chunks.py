@@ -32,7 +32,8 @@ class Chunked(Sweeps):
     grouped: bool = False  # the links are chunked in turn, which leaves about 8 n^(1/3) steps
 
     def over(self, system: System, force: Array, run: Pass) -> tuple[Any, Any]:
-        stepper, n = system.stepper(), len(force)
+        stepper = system.stepper()
+        n = len(force)
         groups, count = self._counts(n)
 
         def split(array: Array) -> Array:

@@ -22,7 +22,8 @@ def _chain(sweeps: Sweeps, system: System, chosen: Array, nu: int) -> tuple[Arra
     """
     pins = {nu: (pinned, jnp.zeros_like(value)) for nu, (pinned, value) in system.pins.items()}
     system = replace(system, pins=pins)  # their values move the mean alone
-    stepper, no_force = system.stepper(), jnp.zeros_like(system.weights)
+    stepper = system.stepper()
+    no_force = jnp.zeros_like(system.weights)
     sides = sweeps.meet(system, no_force, lambda meeting: (meeting.left, meeting.right))
     left, right = jax.tree.map(lambda entry: entry[chosen], sides)
     size = len(left.weights)

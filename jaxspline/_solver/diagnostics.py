@@ -53,7 +53,8 @@ def diagnose(
 
 
 def _likelihood(meeting: Meeting, posterior: Factor) -> Likelihood:
-    stepper, site = meeting.stepper, meeting.site
+    stepper = meeting.stepper
+    site = meeting.site
     seen, innovation = stepper.observe(meeting.left, site)
     growths = [bend.growth for bend in stepper.advance(seen, site)[1]]
     if len(seen.weights) == stepper.order:
@@ -64,7 +65,8 @@ def _likelihood(meeting: Meeting, posterior: Factor) -> Likelihood:
 
 def _derivatives(meeting: Meeting, posterior: Factor) -> tuple[Array, ...]:
     """The higher half are the pull of the data to the right, so nothing is differenced."""
-    state, order = posterior.state(), meeting.stepper.order
+    state = posterior.state()
+    order = meeting.stepper.order
     pulls = reversed(meeting.right.gradient(state)[:order])
     compliance = meeting.stepper.compliance_at(meeting.site)
     return (*state[:order], *((-1) ** (k + 1) * compliance * p for k, p in enumerate(pulls)))
@@ -74,7 +76,8 @@ def predict_left_out(
     system: System, x: Array, remainder: Array | None, sides: tuple[Factor, Factor], rows: int
 ) -> Array:
     """f at each site, x + remainder, from the data beyond that many rows on each side of it."""
-    stepper, positions = system.stepper(), jnp.arange(len(x), dtype=jnp.int32)
+    stepper = system.stepper()
+    positions = jnp.arange(len(x), dtype=jnp.int32)
 
     def carried(factors: Factor, shift: int) -> Factor:
         source = jnp.clip(positions + shift, 0, len(x) - 1)

@@ -21,7 +21,8 @@ def deviations(system: System, nu: int, bends: Array, last: Array) -> Array:
 
     The standard normal noise comes as (sites, m, draws), and as (unknowns of a factor, draws).
     """
-    stepper, (first, beyond) = system.stepper(), system.ends()
+    stepper = system.stepper()
+    first, beyond = system.ends()
     end, steps = lax.scan(
         lambda factor, site: eliminate(stepper, nu, factor, site),
         first._replace(forces=()),

@@ -66,18 +66,23 @@ class Factor(NamedTuple):
         self, row: Sequence[Entry], weight: Array, force: Entry
     ) -> tuple["Factor", Leftover]:
         """Add the cost weight (row . z - force / weight)^2. A short row has leading zeros."""
-        weights, rows, forces = list(self.weights), list(self.rows), list(self.forces)
+        weights = list(self.weights)
+        rows = list(self.rows)
+        forces = list(self.forces)
         for k in range(len(weights) - len(row), len(weights)):
             pivot, *rest = row
             pull = times(pivot, weight)
             joint = weights[k] + times(pivot, pull)
-            keep, gain = share(weights[k], joint), times(pull, reciprocal(joint))
+            keep = share(weights[k], joint)
+            gain = times(pull, reciprocal(joint))
             pairs = list(zip(rows[k], rest, strict=True))
             row = [dot((1.0, -pivot), (new, old)) for old, new in pairs]
             rows[k] = tuple(dot((keep, gain), pair) for pair in pairs)
             pair = forces[k], force
-            forces[k], force = dot((1.0, pivot), pair), dot((-gain, keep), pair)
-            weights[k], weight = joint, keep * weight
+            forces[k] = dot((1.0, pivot), pair)
+            force = dot((-gain, keep), pair)
+            weights[k] = joint
+            weight = keep * weight
         return Factor(tuple(weights), tuple(rows), tuple(forces)), Leftover(weight, force)
 
     def observe(self, weight: Array, force: Entry, nu: int = 0) -> tuple["Factor", Leftover]:
@@ -86,7 +91,8 @@ class Factor(NamedTuple):
 
     def advance(self, gap: Array, compliance: Array, order: int) -> tuple["Factor", list[Bend]]:
         """Carry the first `order` unknowns across an interval in which 1 / lam is `compliance`."""
-        factor, bends = self, []
+        factor = self
+        bends = []
         powers: list[Entry] = [1.0, gap]
         for _ in range(2 * order - 2):
             powers.append(powers[-1] * gap)
@@ -100,17 +106,23 @@ class Factor(NamedTuple):
 
     def _relax(self, direction: list[Entry], variance: Array) -> tuple["Factor", Bend]:
         """Let z move by u * direction at the cost u^2 / variance, and eliminate u."""
-        weights, rows, forces = list(self.weights), list(self.rows), list(self.forces)
+        weights = list(self.weights)
+        rows = list(self.rows)
+        forces = list(self.forces)
         last = len(direction) - 1
         # u's own row grows as running sums, so that no division has to wait for another.
-        growth, force = variance * weights[last], forces[last]
+        growth = variance * weights[last]
+        force = forces[last]
         coupling = [weights[last], *(weights[last] * entry for entry in rows[last])]
         inverse = invert(1 + growth)
-        weights[last], forces[last] = inverse * weights[last], inverse * force
+        weights[last] = inverse * weights[last]
+        forces[last] = inverse * force
         for i in reversed(range(last)):
             lever = dot([1.0, *rows[i][: last - i]], direction[i:])
-            give, pull = lever * variance * inverse, lever * weights[i]
-            earlier, growth = 1 + growth, growth + lever * variance * pull
+            give = lever * variance * inverse
+            pull = lever * weights[i]
+            earlier = 1 + growth
+            growth = growth + lever * variance * pull
             inverse = invert(1 + growth)
             keep = earlier * inverse
             pairs = list(zip(rows[i], coupling, strict=True))
@@ -118,7 +130,8 @@ class Factor(NamedTuple):
             coupling = [pull, *(link + pull * entry for entry, link in pairs)]
             weights[i] = keep * weights[i]
             pair = forces[i], force
-            forces[i], force = dot((keep, -weights[i] * give), pair), dot((lever, 1.0), pair)
+            forces[i] = dot((keep, -weights[i] * give), pair)
+            force = dot((lever, 1.0), pair)
         bend = Bend(force, variance * inverse, growth)
         return Factor(tuple(weights), tuple(rows), tuple(forces)), bend
 
@@ -134,7 +147,8 @@ class Factor(NamedTuple):
 
     def reconcile(self, other: "Factor") -> tuple["Factor", list[Leftover]]:
         """`merge`, and what the two leave over where they disagree."""
-        merged, leftovers = self, []
+        merged = self
+        leftovers = []
         for weight, row, force in zip(*other, strict=True):
             merged, leftover = merged.absorb([1.0, *row], weight, force)
             leftovers.append(leftover)

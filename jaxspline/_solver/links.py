@@ -59,8 +59,10 @@ def _with_start(factor: Factor, link: Factor) -> Factor:
 
 def _cross(factor: Factor, link: Factor, from_start: bool) -> Factor:
     """Carry a factor's first state from one end of a chunk to the other."""
-    order, zero = len(link.weights) // 2, jnp.zeros_like(factor.weights[0])
-    others, far = len(factor.weights) - order, (zero,) * order
+    order = len(link.weights) // 2
+    zero = jnp.zeros_like(factor.weights[0])
+    others = len(factor.weights) - order
+    far = (zero,) * order
 
     def with_far(entries: tuple, position: int, inserted: tuple) -> tuple:
         return (*entries[:position], *inserted, *entries[position:])

@@ -49,7 +49,8 @@ def _values_jvp(solver: Solver, nu: int, primals: Any, tangents: Any) -> Any:
     """(W + lam P) f = W y, and lam P f = W r, so df solves the same system for the forces
     W dy + r (dw - w dlog(lam)). Pins, and whatever changes P, are left to JAX.
     """
-    (system, y), (change, dy) = primals, tangents
+    system, y = primals
+    change, dy = tangents
     others = change.gaps, change.softness, change.closing_gap
     if system.pins or any(map(moves, jax.tree.leaves(others))):
         return sparse_jvp(partial(_plain_values, solver, nu), primals, tangents)

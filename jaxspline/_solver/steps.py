@@ -58,10 +58,12 @@ def eliminate(stepper: Stepper, nu: int, factor: Factor, site: Site) -> tuple[Fa
     seen, leftover = seen.observe(site.weight, force)
     moved, bends = stepper.advance(seen._replace(forces=tuple(forces)), site)
     if nu == RESIDUAL:
-        rows, variance = (*seen.forces, leftover.force), reciprocal(leftover.weight)
+        rows = (*seen.forces, leftover.force)
+        variance = reciprocal(leftover.weight)
         step = Elimination(rows, moved.forces, None, [force], [variance])
     else:
         readout = dot(seen.inverse_row(nu), forces) if nu else None
-        spent, variances = [b.force for b in bends], [b.variance for b in bends]
+        spent = [b.force for b in bends]
+        variances = [b.variance for b in bends]
         step = Elimination(seen.forces, moved.forces, readout, spent, variances)
     return moved._replace(forces=()), step

@@ -59,7 +59,8 @@ class System:
         if self.closing_gap is None:
             return (Factor.empty(self.order, self.gaps[0]),) * 2
         stepper = self.stepper()
-        link, half = rigid_link(stepper.pin_weight, self.order), self.closing_gap / 2
+        link = rigid_link(stepper.pin_weight, self.order)
+        half = self.closing_gap / 2
         return stepper.carry(link, half), stepper.carry(link.mirror(), half)
 
 

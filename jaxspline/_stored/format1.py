@@ -15,7 +15,8 @@ _NUMBERS = ("log_lam", "df", "gcv", "cv", "reml", "noise_variance", "lam", "stat
 
 def curve(state: dict[str, Any]) -> dict[str, Any]:
     """It did not record which knots were observed."""
-    pieces, frame = state["_pieces"], state["_frame"]
+    pieces = state["_pieces"]
+    frame = state["_frame"]
     units = {"kind": frame.time_kind, "unit": "s", "seconds": 1.0} if frame.time_kind else {}
     arrays = _for_each_series({"pieces": pieces._asdict(), "origin": frame.origin}, pieces.unit)
     arrays["pieces"]["observed"] = None
@@ -23,11 +24,9 @@ def curve(state: dict[str, Any]) -> dict[str, Any]:
 
 
 def spline(state: dict[str, Any]) -> dict[str, Any]:
-    design, solver, fitted_curve = (
-        state["_design"],
-        state["_solver"],
-        state["_curve"].__getstate__(),
-    )
+    design = state["_design"]
+    solver = state["_solver"]
+    fitted_curve = state["_curve"].__getstate__()
     arrays = {name: state[name] for name in _NUMBERS}
     arrays |= {name: state[f"_{name}"] for name in ("fitted", "residuals", "leverage", "y")}
     arrays["level"] = np.zeros_like(np.asarray(state["df"]))

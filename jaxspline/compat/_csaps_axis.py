@@ -55,7 +55,8 @@ def _read_weights(given: Any, n: int) -> AnyArray:
         raise ValueError(f"weights has shape {weights.shape} but xdata has shape {(n,)}")
     refuse(weights, lambda w: ~(w >= 0), "weights must not be negative or NaN")
     # An infinite weight holds the curve to its point. So does one that dwarfs the others.
-    xp, eps = namespace(weights), float(np.finfo(weights.dtype).eps)
+    xp = namespace(weights)
+    eps = float(np.finfo(weights.dtype).eps)
     heaviest = weights.max(where=weights < np.inf, initial=1)
     return xp.where(weights == np.inf, heaviest / eps**2, weights)
 
@@ -70,10 +71,8 @@ def smooth_axis(
             f"ydata, but they have shapes {x.shape} and {y.shape}"
         )
     refuse(x, is_infinite, "xdata must not be infinite")
-    weights, stated = (
-        _read_weights(weights, len(x)),
-        floats(np.nan if smooth is None else smooth, "smooth"),
-    )
+    weights = _read_weights(weights, len(x))
+    stated = floats(np.nan if smooth is None else smooth, "smooth")
     if stated.size != 1:
         raise ValueError(f"smooth must be one number for an axis, not of shape {stated.shape}")
     is_near = ((stated < 0) | (stated > 1)) & (abs(stated - 0.5) <= 0.5 + _ROUNDING)
@@ -82,11 +81,13 @@ def smooth_axis(
     breaks = namespace(x).sort(x) if is_traced(x) else np.unique(x[~np.isnan(x)])
 
     xp = namespace(x, weights, stated)
-    is_line, automatic = len(breaks) == 2, xp.isnan(stated)
+    is_line = len(breaks) == 2
+    automatic = xp.isnan(stated)
     p = xp.where(automatic, 0.5, stated)
     lam = odds_against(p)
     if is_line:
-        lam, p = xp.zeros_like(lam), xp.ones_like(p)
+        lam = xp.zeros_like(lam)
+        p = xp.ones_like(p)
     elif normalized or is_traced(automatic) or automatic:
         balanced, scale = _natural_scales(xp.asarray(x), xp.asarray(weights))
         lam = lam * scale if normalized else xp.where(automatic, balanced, lam)
@@ -110,7 +111,9 @@ def _coefficients(
         [xp.where(spoiled, np.nan, row) / math.factorial(k) for k, row in enumerate(derivatives)]
     )
     if xp is np:  # a line that rounding has bent would have roots far away
-        values, slopes, steps = rows[0], rows[1], breaks[:-1] - breaks[0]
+        values = rows[0]
+        slopes = rows[1]
+        steps = breaks[:-1] - breaks[0]
         rounding = 16 * np.finfo(float).eps * abs(values).max(-1, keepdims=True)
         is_straight = (
             abs(values - values[..., :1] - slopes.mean(-1, keepdims=True) * steps) <= rounding
@@ -126,16 +129,21 @@ def _natural_scales(x: AnyArray, weights: AnyArray) -> tuple[AnyArray, AnyArray]
     Both see the distinct sites of positive weight, with the weights of ties summed. Masks stand in
     for dropping the others, since x may be traced.
     """
-    xp, n = namespace(x), len(x)
+    xp = namespace(x)
+    n = len(x)
     keys = xp.where((weights > 0) & ~xp.isnan(x), x, np.inf)
     order = xp.argsort(keys)
-    keys, weights = keys[order], weights[order]
+    keys = keys[order]
+    weights = weights[order]
     first, after = (xp.searchsorted(keys, keys, side=side) for side in ("left", "right"))
-    running, used = xp.pad(xp.cumsum(weights), (1, 0)), keys < np.inf
+    running = xp.pad(xp.cumsum(weights), (1, 0))
+    used = keys < np.inf
     pooled = xp.where(
         used, xp.where(after - first == 1, weights, running[after] - running[first]), 1
     )
-    sites, previous, following = xp.where(used, keys, 0), first - 1, xp.minimum(after, n - 1)
+    sites = xp.where(used, keys, 0)
+    previous = first - 1
+    following = xp.minimum(after, n - 1)
 
     distinct = used & (first == xp.arange(n))
     has_next = distinct & (after < n) & used[following]
@@ -148,7 +156,8 @@ def _natural_scales(x: AnyArray, weights: AnyArray) -> tuple[AnyArray, AnyArray]
     def total(values: AnyArray, where: AnyArray) -> AnyArray:
         return xp.where(where.any(), values.sum(where=where), 1)
 
-    span, count = total(right, has_next), total(xp.ones_like(right), distinct)
+    span = total(right, has_next)
+    count = total(xp.ones_like(right), distinct)
     evenness = 1 + span**2 / total(right**2, has_next)
     evenness *= total(pooled, distinct) ** 2 / total(pooled**2, distinct)
     balanced = total(left + right, interior) / 3 / total(stiffness, interior)
@@ -160,7 +169,8 @@ def evaluate_axis(
 ) -> AnyArray:
     """Replace the axes (power, piece) in front of `coefficients` by the axis of the vector t."""
     xp = namespace(breaks, coefficients, t)
-    breaks, coefficients = xp.asarray(breaks), xp.asarray(coefficients)
+    breaks = xp.asarray(breaks)
+    coefficients = xp.asarray(coefficients)
     if isinstance(extrapolate, str):
         options.one_of(extrapolate, "extrapolate", ("periodic",), " or a bool")
         t = breaks[0] + (t - breaks[0]) % (breaks[-1] - breaks[0])

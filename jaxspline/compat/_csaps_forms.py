@@ -118,7 +118,8 @@ class SplinePPForm(_SplineForm, ISplinePPForm[AnyArray, int], PPoly):
     """
 
     __module__ = "jaxspline.compat.csaps"
-    _SCIPY, _STATIC = PPoly, ("extrapolate", "axis")
+    _SCIPY = PPoly
+    _STATIC = ("extrapolate", "axis")
 
     def __init__(self, *arguments: Any, **named: Any) -> None:
         if _breaks_come_first(arguments, named, is_grid=False):
@@ -147,7 +148,8 @@ class SplinePPForm(_SplineForm, ISplinePPForm[AnyArray, int], PPoly):
     @in_float64
     def __call__(self, x: ArrayLike, nu: int | None = None, extrapolate: Any = None) -> AnyArray:
         """Derivative `nu`. `extrapolate` continues the end cubics, or is False or `"periodic"`."""
-        points, nu = read_sites(x, "x"), read_nu(nu)
+        points = read_sites(x, "x")
+        nu = read_nu(nu)
         extrapolate = self.extrapolate if extrapolate is None else extrapolate
         if not is_traced(self, points) and extrapolate in (True, False, "periodic"):
             return plain(PPoly.__call__(self, points, nu, extrapolate))
@@ -166,7 +168,8 @@ class NdGridSplinePPForm(
     """
 
     __module__ = "jaxspline.compat.csaps"
-    _SCIPY, _STATIC = NdPPoly, ("extrapolate",)
+    _SCIPY = NdPPoly
+    _STATIC = ("extrapolate",)
 
     def __init__(self, *arguments: Any, **named: Any) -> None:
         if _breaks_come_first(arguments, named, is_grid=True):

@@ -24,7 +24,8 @@ def _knot(x: AnyArray, index: AnyArray, origin: AnyArray) -> tuple[AnyArray, Any
 
 def coefficients(x: AnyArray, derivatives: Sequence[AnyArray]) -> AnyArray:
     """From derivatives 0 to 2m - 1 just right of each site, each of shape (N, K)."""
-    degree, sites = len(derivatives) - 1, np.arange(len(x))
+    degree = len(derivatives) - 1
+    sites = np.arange(len(x))
     symmetric: list[AnyArray] = [1.0]  # the coefficients of the product of (weight + position z)
     for offset in range(-(degree // 2), degree // 2 + 1):
         position, weight = _knot(x, sites + offset, x)
@@ -35,7 +36,8 @@ def coefficients(x: AnyArray, derivatives: Sequence[AnyArray]) -> AnyArray:
 
 def evaluate(x: AnyArray, c: AnyArray, t: AnyArray, nu: int, order: int) -> AnyArray:
     """Derivative nu at the points t, from c of shape (N, K)."""
-    xp, degree = namespace(x, c, t), 2 * order - 1
+    xp = namespace(x, c, t)
+    degree = 2 * order - 1
     after = xp.searchsorted(xp.asarray(x), t, side="right")
     padded = xp.pad(c, ((order, order), (0, 0)))  # the natural end conditions are these zeros
     values = [padded[after + k] for k in range(degree + 1)]
@@ -54,7 +56,8 @@ def evaluate(x: AnyArray, c: AnyArray, t: AnyArray, nu: int, order: int) -> AnyA
 
 def scale_constant(x: AnyArray, weights: AnyArray, order: int) -> AnyArray:
     """GCVSPL's EL: the size of the basis' jumps over the size of its values."""
-    xp, width = namespace(x, weights), 2 * order + 1
+    xp = namespace(x, weights)
+    width = 2 * order + 1
     # Basis functions this far apart share no site, so one evaluation serves them all.
     combs = (np.arange(len(x))[:, None] % width == np.arange(width)).astype(x.dtype)
     jumps = xp.diff(xp.pad(evaluate(x, combs, x, 2 * order - 1, order), ((1, 0), (0, 0))), axis=0)

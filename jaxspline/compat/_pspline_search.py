@@ -51,7 +51,9 @@ def search(
 
 @cached_jit(static=2)
 def _search(order: int, as_r: bool, data: dict[str, Array]) -> Array:
-    x, weights, y = data["x"], data["weights"], data["y"]
+    x = data["x"]
+    weights = data["weights"]
+    y = data["y"]
     method, target, natural, start = data["settings"]
     log_natural = lax.stop_gradient(jnp.log(natural))
 
@@ -80,7 +82,8 @@ def _last_tried(objective: Any, low: Array, guess: Array, high: Array) -> Array:
 
 def natural_lam(x: AnyArray, weights: AnyArray, order: int) -> AnyArray:
     """R's `ratio`, as a lam: it balances the traces of the two matrices in Reinsch's system."""
-    xp, count = namespace(x, weights), len(x) - order
+    xp = namespace(x, weights)
+    count = len(x) - order
     knots = [x[k : k + count] - x[:count] for k in range(order + 1)]
     differences = sum(
         (knots[-1] / math.prod(knots[i] - knots[j] for j in range(order + 1) if j != i)) ** 2

@@ -80,7 +80,8 @@ class _Fitted(ISmoothingSpline):
     @classmethod
     def tree_unflatten(cls, times: Any, children: Sequence[Any]) -> Self:
         rebuilt = object.__new__(cls)
-        (rebuilt.spline, rebuilt.smooth), rebuilt._times = children, times
+        rebuilt.spline, rebuilt.smooth = children
+        rebuilt._times = times
         return rebuilt
 
 
@@ -183,7 +184,8 @@ def _fit_grid(x: Any, y: Any, weights: Any, smooth: Any, normalized: bool) -> tu
     values = floats(y, "ydata")
     ndim = values.ndim
     is_unweighted = weights is None or (isinstance(weights, Sequence) and not weights)
-    weights, smooth = [None] * ndim if is_unweighted else weights, _for_axes(smooth, ndim)
+    weights = [None] * ndim if is_unweighted else weights
+    smooth = _for_axes(smooth, ndim)
     if not len(x) == len(weights) == len(smooth) == ndim:
         raise ValueError(
             f"ydata has {ndim} axes, but xdata, weights and smooth have {len(x)}, {len(weights)} "
@@ -194,7 +196,8 @@ def _fit_grid(x: Any, y: Any, weights: Any, smooth: Any, normalized: bool) -> tu
         lambda v: ~np.isfinite(v),
         "a grid must be complete, without NaN or infinity in ydata",
     )
-    breaks, used = [], []
+    breaks = []
+    used = []
     for axis in range(ndim):  # values: the powers so far, the pieces so far, the axes to come
         done = smooth_axis(x[axis], values, weights[axis], smooth[axis], normalized, 2 * axis)
         values = namespace(done.coefficients).moveaxis(

@@ -92,12 +92,12 @@ def ads(y: ArrayLike, nyrs0: ArrayLike = 50, pos_slope: bool = True) -> AnyArray
 def _age_dependent(series: AnyArray, nyrs0: AnyArray, pos_slope: bool) -> AnyArray:
     """Ages count from the first ring of each series, along the last axis."""
     valid = ensure(nyrs0 > 1, "nyrs0 must be greater than 1")
-    xp, years = namespace(series, nyrs0), np.arange(series.shape[-1])
-    measured, rings = ~xp.isnan(series), years.reshape((1,) * (series.ndim - 1) + (-1,))
-    first, last = (
-        measured.argmax(-1)[..., None],
-        len(years) - 1 - measured[..., ::-1].argmax(-1)[..., None],
-    )
+    xp = namespace(series, nyrs0)
+    years = np.arange(series.shape[-1])
+    measured = ~xp.isnan(series)
+    rings = years.reshape((1,) * (series.ndim - 1) + (-1,))
+    first = measured.argmax(-1)[..., None]
+    last = len(years) - 1 - measured[..., ::-1].argmax(-1)[..., None]
     nyrs0 = xp.broadcast_to(xp.where(valid, nyrs0, np.nan), series.shape[:-1])[..., None]
     age = xp.maximum(rings[..., :-1] - first, 0).astype(series.dtype)
     roughness = lam_from_nyrs(xp.maximum(nyrs0 + age - 1 / 3, 2), 0.5)
@@ -150,7 +150,8 @@ def detrend(
         raise ValueError("rwl must be a table of years by series")
     rows = _rows_by_year(rwl)
     if rows is not None:
-        given, widths = widths, np.full((rows.max() + 1, *widths.shape[1:]), np.nan)
+        given = widths
+        widths = np.full((rows.max() + 1, *widths.shape[1:]), np.nan)
         widths[rows] = given
     xp = namespace(widths)
     measured = ~xp.isnan(widths)
@@ -173,14 +174,16 @@ def detrend(
 
     xp = namespace(spline)
     known = measured & ~xp.isnan(spline)
-    widths, spline = xp.where(known, widths, 1), xp.where(known, spline, 1)
+    widths = xp.where(known, widths, 1)
+    spline = xp.where(known, spline, 1)
     used_mean = (spline <= 0).any(0) & (not difference)
     mean = widths.sum(0, where=known) / xp.maximum(known.sum(0), 1).astype(widths.dtype)
     curves = xp.where(used_mean[None], mean[None], spline)
     index = widths - curves if difference else widths / curves
     index, curves = (xp.where(known, table, np.nan) for table in (index, curves))
     if rows is not None:
-        index, curves = index[rows], curves[rows]
+        index = index[rows]
+        curves = curves[rows]
     return _labelled(rwl, Detrended(index, curves, years, used_mean))
 
 

@@ -65,14 +65,18 @@ def gcvspl(
             not increase, a weight is not positive or a value is not finite, and 3 for a wrong `md`,
             `val` or `wk`. With an error, `c` and `wk` are NaN.
     """
-    sites, data, value = floats(x, "x"), floats(y, "y"), floats(val, "val")
+    sites = floats(x, "x")
+    data = floats(y, "y")
+    value = floats(val, "val")
     if sites.ndim != 1 or data.ndim not in (1, 2) or len(data) != len(sites) or value.ndim:
         raise ValueError(
             f"x must have shape (N,), y shape (N,) or (N, K), and val be a scalar, but they have "
             f"shapes {sites.shape}, {data.shape} and {value.shape}"
         )
-    n, columns = len(sites), data[:, None] if data.ndim == 1 else data
-    site_weights, set_weights = _weights(wx, "wx", n), _weights(wy, "wy", columns.shape[1])
+    n = len(sites)
+    columns = data[:, None] if data.ndim == 1 else data
+    site_weights = _weights(wx, "wx", n)
+    set_weights = _weights(wy, "wy", columns.shape[1])
     earlier = None if wk is None or md >= 0 else floats(wk, "wk")[3]
     xp = namespace(sites, data, value, site_weights, set_weights, earlier)
 
@@ -123,8 +127,11 @@ def splder(ider: int, m: int, t: ArrayLike, x: ArrayLike, c: ArrayLike) -> AnyAr
 
     The result has the shape of t, followed by K if c has shape `(N, K)`.
     """
-    ider, m = options.whole_number(ider, "ider"), options.whole_number(m, "m")
-    points, sites, coefficients = floats(t, "t"), floats(x, "x"), floats(c, "c")
+    ider = options.whole_number(ider, "ider")
+    m = options.whole_number(m, "m")
+    points = floats(t, "t")
+    sites = floats(x, "x")
+    coefficients = floats(c, "c")
     if sites.ndim != 1 or coefficients.shape[:1] != sites.shape or not 0 < 2 * m <= len(sites):
         raise ValueError(
             f"x must have shape (N,) and c shape (N,) or (N, K), with N >= 2m >= 2, but they have "
@@ -148,7 +155,8 @@ def val_from_cutoff(cutoff: ArrayLike, sampling_rate: ArrayLike, m: int) -> AnyA
     >>> f"{val_from_cutoff(6.0, 100.0, 2):.3e}"
     '2.051e-05'
     """
-    frequency, rate = floats(cutoff, "cutoff"), floats(sampling_rate, "sampling_rate")
+    frequency = floats(cutoff, "cutoff")
+    rate = floats(sampling_rate, "sampling_rate")
     valid = (frequency > 0) & (frequency <= rate / 2)
     ensure(valid, "cutoff must lie above 0 and at most at half the sampling rate")
     val = (

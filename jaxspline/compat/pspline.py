@@ -68,7 +68,8 @@ class PsplineFit:
 @in_float64
 def _refitted(state: dict[str, Any]) -> dict[str, Any]:
     """Format 1 let JAX narrow the spline as it was read. It is the one through `ysmth`."""
-    spline, x = state.pop("_spline"), state["x"]
+    spline = state.pop("_spline")
+    x = state["x"]
     if spline.df.dtype != x.dtype:
         rows = state["ysmth"].reshape(len(x), -1).T
         spline = js.fit(x, rows, lam=0, degree=spline.degree)
@@ -105,13 +106,15 @@ def smooth_pspline(
         convention: See the module.
     """
     as_r = options.one_of(convention, "convention", ("r", "documented")) == "r"
-    order, highest = options.whole_number(norder, "norder"), (MAX_DEGREE + 1) // 2
+    order = options.whole_number(norder, "norder")
+    highest = (MAX_DEGREE + 1) // 2
     ensure(2 <= order <= highest, f"norder must lie between 2 and {highest}, not {order}")
     ensure(method in (1, 2, 3, 4), f"method must be 1, 2, 3 or 4, not {method!r}")
     sites, data, given = _read(x, y, w)
     n = len(sites)
     ensure(n >= 2 * order + 2, f"norder={order} needs at least {2 * order + 2} points, not {n}")
-    start, target = floats(spar, "spar"), floats(order + 2 if df is None else df, "df")
+    start = floats(spar, "spar")
+    target = floats(order + 2 if df is None else df, "df")
     xp = namespace(sites, data, given, start, target)
     valid = ensure(
         (xp.diff(sites) > 0).all(), "x must be strictly increasing; sm_spline pools ties"
@@ -123,7 +126,8 @@ def smooth_pspline(
         valid &= ensure((target >= order) & (target <= n), f"df must lie between {order} and {n}")
 
     lam_per_spar = 1 / math.factorial(order - 1) ** 2 if as_r else n
-    weights, rows = (1 / given if as_r else given)[None], data.reshape(n, -1).T
+    weights = (1 / given if as_r else given)[None]
+    rows = data.reshape(n, -1).T
     lam = start * lam_per_spar
     if method > 1:
         natural = _pspline_search.natural_lam(sites, weights[0], order)
@@ -134,7 +138,8 @@ def smooth_pspline(
     spline = js.fit(sites, rows, weights=weights, lam=lam, degree=2 * order - 1)
     gcv, cv = map(plain, _pspline_search.scores(spline, sites[None], weights, as_r))
     gcv, cv = (plain(namespace(score).where(lam == 0, np.nan, score)) for score in (gcv, cv))
-    smoothed, lev = plain(spline.fitted).T.reshape(data.shape), plain(spline.leverage)[0]
+    smoothed = plain(spline.fitted).T.reshape(data.shape)
+    lev = plain(spline.leverage)[0]
     spar = plain(start if method == 1 else lam / lam_per_spar)
     return PsplineFit(
         plain(sites), smoothed, lev, gcv, cv, plain(spline.df)[0], spar, order, spline
@@ -175,14 +180,17 @@ def sm_spline(
     xp = namespace(sites, data, given)
     if is_traced(sites):
         order = xp.argsort(sites)
-        sites, data, given = sites[order], xp.asarray(data)[order], xp.asarray(given)[order]
+        sites = sites[order]
+        data = xp.asarray(data)[order]
+        given = xp.asarray(given)[order]
     else:
         ensure(given > 0, "w must be positive")
         sites, group = np.unique(sites, return_inverse=True)
         shares = (xp.ones_like(given) if convention == "r" else given).reshape(
             -1, *[1] * (data.ndim - 1)
         )
-        data, given = _sums(shares * data, group) / _sums(shares, group), _sums(given, group)
+        data = _sums(shares * data, group) / _sums(shares, group)
+        given = _sums(given, group)
     method = 2 if df is not None else 1 if spar is not None else 4 if cv else 3
     spar = 0.0 if spar is None else spar
     return smooth_pspline(sites, data, given, norder, df, spar, method, convention=convention)
@@ -197,7 +205,8 @@ def _sums(values: AnyArray, group: np.ndarray) -> AnyArray:
 
 
 def _read(x: ArrayLike, y: ArrayLike, w: ArrayLike | None) -> tuple[AnyArray, AnyArray, AnyArray]:
-    sites, data = floats(x, "x"), floats(y, "y")
+    sites = floats(x, "x")
+    data = floats(y, "y")
     given = np.ones(sites.shape) if w is None else floats(w, "w")
     if data.ndim not in (1, 2) or not sites.shape == given.shape == data.shape[:1]:
         raise ValueError(
