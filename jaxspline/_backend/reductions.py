@@ -1,23 +1,28 @@
-"""Passes over a series that are not sweeps: summaries, sums, and carrying a value forward."""
+"""Two passes over a series that are not sweeps: summing it up, and carrying a value forward.
+
+On a CPU both are faster as loops over the sites, which keep the series of a tile side by side.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxspline._solver.arithmetic import RunningSum
+_Tree = TypeVar("_Tree")
 
 
 class Reduction(NamedTuple):
-    whole: Callable[[Array], Array]
-    pair: Callable[[Array, Array], Array]
-    start: float
+    """One way to reduce many terms to one number."""
+
+    of_array: Callable[[Array], Array]
+    of_pair: Callable[[Array, Array], Array]
+    of_nothing: float
 
 
-Terms = dict[str, tuple[Reduction, Array]]
+Terms = dict[str, tuple[Reduction, Array]]  # by name: how to reduce a term, and the term
 
 SUM = Reduction(lambda terms: terms.sum(dtype=terms.dtype), lax.add, 0)
 LEAST = Reduction(jnp.min, lambda a, b: lax.select(b < a, b, a), jnp.inf)
@@ -27,18 +32,17 @@ ANY = Reduction(jnp.any, lax.bitwise_or, False)
 
 @dataclass(frozen=True)
 class Reductions:
-    """As operations on whole arrays. Each `terms` is an elementwise function of the arrays."""
+    """The passes as operations on whole arrays."""
 
-    def summarise(self, terms: Callable[..., Terms], *arrays: Any) -> dict[str, Array]:
-        """There is no gradient, and the sums are good enough for a scale, but not for a result."""
+    def summarise(self, terms: Callable[..., Terms], *arrays: Array | None) -> dict[str, Array]:
+        """Reduce each of `terms(*arrays)`, an elementwise function, with no gradient.
+
+        This pays only in scaling a series, which every fit does. Elsewhere use `jax.numpy`.
+        """
         found = terms(*lax.stop_gradient(arrays))
-        return {name: how.whole(term) for name, (how, term) in found.items()}
+        return {name: how.of_array(term) for name, (how, term) in found.items()}
 
-    def add_up(self, terms: Callable[..., list[Array]], *arrays: Any) -> list[Array]:
-        """Accurate, differentiable sums."""
-        return [term.sum() for term in terms(*arrays)]
-
-    def latest(self, marked: Array, arrays: Any, default: Any, reverse: bool = False) -> Any:
+    def latest(self, marked: Array, arrays: _Tree, default: object, reverse: bool = False) -> _Tree:
         """At each site, the values at the last marked site before it, or else the defaults."""
         n = len(marked)
         positions = jnp.arange(n, dtype=jnp.int32)
@@ -55,27 +59,24 @@ class Reductions:
 
 @dataclass(frozen=True)
 class SiteBySite(Reductions):
-    """For a CPU: as loops over the sites, which keep the series of a tile side by side."""
+    """The same passes as loops over the sites."""
 
-    def latest(self, marked: Array, arrays: Any, default: Any, reverse: bool = False) -> Any:
-        def step(last: Any, site: Any) -> tuple[Any, Any]:
-            return jax.tree.map(lambda new, old: lax.select(site[0], new, old), site[1], last), last
+    def summarise(self, terms: Callable[..., Terms], *arrays: Array | None) -> dict[str, Array]:
+        arrays = lax.stop_gradient(arrays)
+
+        def step(so_far: dict[str, Array], site: tuple) -> tuple[dict[str, Array], None]:
+            here = terms(*site).items()
+            return {name: how.of_pair(so_far[name], term) for name, (how, term) in here}, None
+
+        whole = terms(*arrays).items()
+        start = {name: jnp.full((), how.of_nothing, term.dtype) for name, (how, term) in whole}
+        return lax.scan(step, start, arrays)[0]
+
+    def latest(self, marked: Array, arrays: _Tree, default: object, reverse: bool = False) -> _Tree:
+        def step(last: _Tree, site: tuple[Array, _Tree]) -> tuple[_Tree, _Tree]:
+            is_marked, values = site
+            kept = jax.tree.map(lambda new, old: lax.select(is_marked, new, old), values, last)
+            return kept, last
 
         start = jax.tree.map(lambda a, b: jnp.asarray(b, a.dtype), arrays, default)
         return lax.scan(step, start, (marked, arrays), reverse=reverse)[1]
-
-    def summarise(self, terms: Callable[..., Terms], *arrays: Any) -> dict[str, Array]:
-        arrays = lax.stop_gradient(arrays)
-
-        def step(so_far: dict[str, Array], site: Any) -> tuple[dict[str, Array], None]:
-            return {k: how.pair(so_far[k], term) for k, (how, term) in terms(*site).items()}, None
-
-        start = {k: jnp.full((), how.start, a.dtype) for k, (how, a) in terms(*arrays).items()}
-        return lax.scan(step, start, arrays)[0]
-
-    def add_up(self, terms: Callable[..., list[Array]], *arrays: Any) -> list[Array]:
-        def step(sums: list[RunningSum], site: Any) -> tuple[list[RunningSum], None]:
-            return [old.add(new) for old, new in zip(sums, terms(*site), strict=True)], None
-
-        zeros = [RunningSum.zero(term[0]) for term in terms(*arrays)]
-        return [running.total for running in lax.scan(step, zeros, arrays)[0]]

@@ -14,7 +14,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxspline._backend.plan import Plan
-from jaxspline._backend.reductions import LEAST, MOST, SUM, Terms
 from jaxspline._model import Design
 from jaxspline._numerics.logs import floored_log, safe_sqrt
 from jaxspline._robust import scale as scales
@@ -193,7 +192,7 @@ class Estimator:
             strict = self.loss if isinstance(self.loss, Bisquare) else Bisquare()
             factors = jnp.where(suspects, jnp.where(is_last, strict._factor(u), 0), factors)
             factors = jnp.where(cleared, 1, factors)
-        return factors, jnp.maximum(self.prior.mean(slope, u), 1e-3)
+        return factors, jnp.maximum(self.prior.mean(slope(u)), 1e-3)
 
     def pseudo_data(self, state: Estimate, factors: Array, slope: Array) -> Array:
         return state.fitted + factors * (self.y - state.fitted) / slope
@@ -203,49 +202,34 @@ class Estimator:
 
         His is sum(psi^2) / (n - df) * mean(factor) / mean(psi')^2, which no outlier can raise far.
         """
-
-        def terms(error: Array, factor: Array, observed: Array) -> list[Array]:
-            pull = factor * error
-            factor = jnp.where(observed, factor, 0)
-            return [pull * pull, pull * error, factor, (factor > 0).astype(factor.dtype)]
-
         errors = self.errors(state) * jnp.exp(-state.log_scale)
-        add_up = self.prior.plan.reductions.add_up
-        pulls, squares, total, kept = add_up(terms, errors, factors, self.prior.observed)
+        pulls = jnp.sum((factors * errors) ** 2)
+        squares = jnp.sum(factors * errors * errors)
+        total = jnp.where(self.prior.observed, factors, 0).sum()
+        kept = jnp.sum(self.prior.observed & (factors > 0), dtype=factors.dtype)
         has_errors = squares > math.sqrt(jnp.finfo(squares.dtype).tiny)
         share = jnp.where(has_errors, pulls / jnp.where(has_errors, squares, 1), 1)
         return share * kept * total / (slope * jnp.maximum(self.prior.count, 1)) ** 2
 
     def largest(self, values: Array) -> Array:
         """In the units of the errors."""
-
-        def terms(root_weight: Array, value: Array) -> Terms:
-            return {"size": (MOST, root_weight * abs(value))}
-
-        return self.prior.plan.reductions.summarise(terms, self.root_weights, values)["size"]
+        return lax.stop_gradient(self.root_weights * abs(values)).max()
 
     def rounding(self, state: Estimate) -> tuple[Array, Array]:
         """How far rounding alone might move each error, and the least of that on average.
 
         A tall peak costs digits only nearby. A level costs few, since the sweeps take it off.
         """
-
-        def terms(root_weight: Array, value: Array) -> Terms:
-            return {
-                "size": (SUM, jnp.where(root_weight > 0, abs(value), 0)),
-                "weighted": (SUM, root_weight * abs(value)),
-                "lowest": (LEAST, jnp.where(root_weight > 0, value, jnp.inf)),
-                "highest": (MOST, jnp.where(root_weight > 0, value, -jnp.inf)),
-            }
-
-        prior = self.prior
-        size = abs(lax.stop_gradient(state.fitted))
-        found = prior.plan.reductions.summarise(terms, self.root_weights, state.fitted)
-        count = jnp.maximum(prior.count, 1)
-        spread = jnp.maximum(found["highest"] - found["lowest"], 0)
-        swept = jnp.minimum(size, spread) + jnp.minimum(found["size"] / count, spread)
-        at_sites = prior.eps * lax.stop_gradient(self.root_weights) * (2 * size + 16 * swept)
-        return at_sites, 2 * prior.eps * found["weighted"] / count
+        root_weights, fitted = lax.stop_gradient((self.root_weights, state.fitted))
+        counts = root_weights > 0
+        count = jnp.maximum(self.prior.count, 1)
+        size = abs(fitted)
+        highest = fitted.max(where=counts, initial=-jnp.inf)
+        lowest = fitted.min(where=counts, initial=jnp.inf)
+        spread = jnp.maximum(highest - lowest, 0)
+        swept = jnp.minimum(size, spread) + jnp.minimum(size.sum(where=counts) / count, spread)
+        at_sites = self.prior.eps * root_weights * (2 * size + 16 * swept)
+        return at_sites, 2 * self.prior.eps * jnp.sum(root_weights * size) / count
 
 
 def only_if(condition: Any, function: Callable[[], Any], otherwise: Any) -> Any:

@@ -10,7 +10,6 @@ from jax import Array, lax
 
 from jaxspline._backend.plan import Plan, Task, Work
 from jaxspline._backend.primitive import per_series
-from jaxspline._backend.reductions import ANY, Terms
 from jaxspline._model import Design, Model, Settled
 from jaxspline._numerics.tangents import PATIENCE, as_fixed_point
 from jaxspline._robust.estimator import Estimate, Estimator, Findings, only_if
@@ -139,18 +138,12 @@ def _iterate(plan: Plan, design: Design, y: Array, loss: Loss) -> _Reweighted:
 def _has_moved(estimator: Estimator, old: Estimate, new: Estimate, tolerance: Array) -> Array:
     before = jnp.exp(old.log_scale)
     now = jnp.exp(new.log_scale)
-
-    def terms(
-        root_weight: Array, change: Array, earlier: Array, local: Array, rounding: Array
-    ) -> Terms:
-        moved = jnp.maximum(root_weight * abs(change), abs(local * now - earlier * before))
-        # A wide local scale is the curve's own misfit, not noise, and so excuses less.
-        allowed = tolerance * jnp.sqrt(local) * now + rounding
-        return {"moved": (ANY, (root_weight > 0) & (moved > allowed))}
-
-    arrays = estimator.root_weights, new.fitted - old.fitted, old.local, new.local
-    rounding, _ = estimator.rounding(new)
-    has_moved = estimator.prior.plan.reductions.summarise(terms, *arrays, rounding)["moved"]
+    change_of_fit = estimator.root_weights * abs(new.fitted - old.fitted)
+    change_of_scale = abs(new.local * now - old.local * before)
+    # A wide local scale is the curve's own misfit, not noise, and so excuses less.
+    allowed = tolerance * jnp.sqrt(new.local) * now + estimator.rounding(new)[0]
+    moves = jnp.maximum(change_of_fit, change_of_scale) > allowed
+    has_moved = jnp.any((estimator.root_weights > 0) & moves)
     return has_moved | (abs(new.log_lam - old.log_lam) > 0.2)
 
 
@@ -170,9 +163,7 @@ def _conclude(plan: Plan, design: Design, y: Array, loss: Loss, end: _Reweighted
     status = search_status(end.converged, at_bound)
     if isinstance(loss, Bisquare) or estimates_scale(loss):
         k = loss.k if isinstance(loss, Bisquare) else Bisquare.k
-        rejected = prior.mean(
-            lambda u: (abs(u) >= k).astype(u.dtype), estimator.standardised(state)
-        )
+        rejected = prior.mean(abs(estimator.standardised(state)) >= k)
         status = jnp.where(rejected > _MOST_REJECTED, Status.BREAKDOWN.value, status)
     weights = prior.sites.restore(estimator.weights * factors, len(y))
     inflation = None if isinstance(loss, Expectile) else estimator.inflation(state, factors, slope)

@@ -31,14 +31,10 @@ def m_scale(series: Series, errors: Array, log_scale: Array) -> Array:
 
 def _m_scale(series: Series, errors: Array, say: Array, count: Array, log_scale: Array) -> Array:
     """Of the errors that have a say; `count` is the sum of their says."""
-
-    def terms(error: Array, say: Array) -> list[Array]:
-        t = jnp.where(say, jnp.clip(error / limit, -1, 1) ** 2, 0)
-        return [1 - (1 - t) ** 3, 6 * t * (1 - t) ** 2]
-
-    limit = _CUTOFF * jnp.exp(log_scale)
+    t = jnp.where(say, jnp.clip(errors / (_CUTOFF * jnp.exp(log_scale)), -1, 1) ** 2, 0)
+    loss = jnp.sum(1 - (1 - t) ** 3)
+    fall = jnp.sum(6 * t * (1 - t) ** 2)  # of the loss, as the log scale rises
     count = jnp.maximum(count, 1)
-    loss, fall = series.plan.reductions.add_up(terms, errors, say)
     return log_scale + jnp.clip((loss - count / 2) / jnp.maximum(fall, 0.35 * count), -1, 1)
 
 
@@ -47,18 +43,13 @@ def scale_below(series: Series, errors: Array, log_scale: Array) -> Array:
 
     Each is clipped at a multiple of their M-scale, so that dead pixels hardly raise it.
     """
-    add_up = series.plan.reductions.add_up
     u = errors * jnp.exp(-log_scale)
-
-    def softly(u: Array, observed: Array) -> list[Array]:
-        return [jnp.where(observed, jax.nn.sigmoid(-4 * u), 0)]
-
-    (count,) = add_up(softly, u, series.observed)
+    count = jnp.where(series.observed, jax.nn.sigmoid(-4 * u), 0).sum()
     log_typical = jnp.zeros_like(count)
     for _ in range(2):
         log_typical = _m_scale(series, u, series.observed & (u < 0), count, log_typical)
     deepest = _DEEPEST * jnp.exp(log_typical)
-    (squares,) = add_up(lambda u: [jnp.clip(u, -deepest, 0) ** 2], u)
+    squares = jnp.sum(jnp.clip(u, -deepest, 0) ** 2)
     return log_scale + floored_log(squares / jnp.maximum(count, 0.5) + 1e-4) / 2
 
 
@@ -178,19 +169,16 @@ def least_scale(series: Series, y: Array, root_weights: Array) -> tuple[Array, A
     change = y - reductions.latest(series.observed, y, 0)
     earlier_step, earlier_change = reductions.latest(steps > 0, (steps, change), (0, 0))
 
-    def terms(y: Array, root_weight: Array, *steps: Array) -> list[Array]:
-        step, change, earlier_step, earlier_change = steps
-        has_line = (step > 0) & (earlier_step > 0)
-        share = earlier_step / jnp.where(has_line, step + earlier_step, 1)
-        miss = abs(share * change - (1 - share) * earlier_change)
-        misses = has_line & (miss > 4 * series.eps * (abs(y) + abs(change)))
-        flags = has_line, misses, has_line & (change == 0) & (earlier_change == 0)
-        logs = (jnp.log(jnp.where(misses, size, 1)) for size in (miss, root_weight))
-        return [*(flag.astype(y.dtype) for flag in flags), *logs]
+    has_line = (steps > 0) & (earlier_step > 0)
+    share = earlier_step / jnp.where(has_line, steps + earlier_step, 1)
+    miss = abs(share * change - (1 - share) * earlier_change)
+    is_miss = has_line & (miss > 4 * series.eps * (abs(y) + abs(change)))
 
-    arrays = y, root_weights, steps, change, earlier_step, earlier_change
-    lines, misses, flats, *logs = reductions.add_up(terms, *arrays)
-    log_miss, log_root_weight = (total / jnp.maximum(misses, 1) for total in logs)
+    lines = has_line.sum(dtype=y.dtype)
+    misses = is_miss.sum(dtype=y.dtype)
+    flats = jnp.sum(has_line & (change == 0) & (earlier_change == 0), dtype=y.dtype)
+    log_miss = jnp.log(jnp.where(is_miss, miss, 1)).sum() / jnp.maximum(misses, 1)
+    log_root_weight = jnp.log(jnp.where(is_miss, root_weights, 1)).sum() / jnp.maximum(misses, 1)
     lowest = y.min(where=series.observed, initial=jnp.inf)
     has_levels = y.max(where=series.observed, initial=-jnp.inf) - lowest > 2.5 * jnp.exp(log_miss)
     is_rounded = (flats > 0.1 * lines) & (misses > jnp.where(has_levels, 0.2, 0.5) * lines)

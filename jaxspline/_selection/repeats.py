@@ -16,7 +16,6 @@ import numpy as np
 from jax import Array, lax
 
 from jaxspline._backend.ordering import in_any_lane
-from jaxspline._backend.reductions import MOST, SUM, Terms
 from jaxspline._model import Design, Golden, Model
 from jaxspline._series.series import Series
 from jaxspline._solver.arithmetic import reciprocal, total
@@ -121,11 +120,7 @@ def are_apart(design: Design, y: np.ndarray) -> bool:
 def _has_near_rows(series: Series) -> Array:
     reach = _REACHES[-1] * jnp.exp(series.log_spacing)
 
-    def terms(step: Array) -> Terms:
-        return {"apart": (SUM, (step > reach).astype(jnp.int32))}
-
-    apart = series.plan.reductions.summarise(terms, series.steps)["apart"]
-    return apart.astype(series.count.dtype) < series.count - 1
+    return jnp.sum(series.steps > reach, dtype=series.count.dtype) < series.count - 1
 
 
 def _merged(series: Series, leaders: Array) -> tuple[Array, ...]:
@@ -174,14 +169,10 @@ def _leaders_of_copies(series: Series, has_outliers: bool) -> Array:
 
 
 def _mean_step(series: Series) -> Array:
-    longest = _LONGEST_STEP * jnp.exp(series.log_spacing)
-
-    def terms(step: Array) -> Terms:
-        is_gap = step > longest
-        return {"gaps": (SUM, is_gap.astype(step.dtype)), "sum": (SUM, jnp.where(is_gap, 0, step))}
-
-    found = series.plan.reductions.summarise(terms, series.steps)
-    mean = found["sum"] / jnp.maximum(series.count - 1 - found["gaps"], 1)
+    steps = lax.stop_gradient(series.steps)
+    is_gap = steps > _LONGEST_STEP * jnp.exp(series.log_spacing)
+    intervals = series.count - 1 - is_gap.sum(dtype=steps.dtype)
+    mean = jnp.where(is_gap, 0, steps).sum() / jnp.maximum(intervals, 1)
     return jnp.where(mean > 0, mean, jnp.exp(series.log_spacing))
 
 
@@ -200,47 +191,38 @@ def _are_copies(series: Series, rows: _Rows, has_outliers: bool) -> Array:
     mean = force * reciprocal(weight)
     misses = _misses(rows.earlier, mean, size * reciprocal(weight), step, series.eps)
 
-    def counts(size: Array, miss: Array, square: Array, lag: Array, unlike: Array) -> Terms:
-        is_miss = miss > 0
-        return {
-            "ties": (SUM, (lag == 0).astype(size.dtype)),
-            "unlike": (SUM, unlike.astype(size.dtype)),
-            "widest": (MOST, lag),
-            "places": (SUM, (size > 0).astype(size.dtype)),
-            "rows": (SUM, size),
-            "squares": (SUM, square),
-            "misses": (SUM, is_miss.astype(size.dtype)),
-            "log_miss": (SUM, jnp.log(jnp.where(is_miss, miss, 1))),
-        }
+    def count(marked: Array) -> Array:
+        return marked.sum(dtype=size.dtype)
 
-    squares = force * mean * reciprocal(size)
+    places = count(size > 0)
+    extra_rows = size.sum() - places
     lags = jnp.where(rows.counts & (size == 0), rows.steps, -1)  # of the later rows of a place
+    ties = count(lags == 0)
     unlike = rows.counts & (abs(rows.weights - rows.weights[rows.leaders]) > rows.weights / 100)
-    found = series.plan.reductions.summarise(counts, size, misses, squares, lags, unlike)
-    places = found["places"]
-    extra_rows = found["rows"] - found["places"]
+
     judged = jnp.maximum(places - 4, 1)  # each miss takes five places
-    typical = found["log_miss"] / jnp.maximum(found["misses"], 1)
-    noise_variance = (_median(series, misses, judged, typical) / _MEDIAN_SIZE) ** 2
+    missed = count(misses > 0)
+    log_typical = jnp.log(jnp.where(misses > 0, misses, 1)).sum() / jnp.maximum(missed, 1)
+    noise_variance = (_median(misses, judged, log_typical) / _MEDIAN_SIZE) ** 2
 
     scatter = rows.weights * (rows.y - mean[rows.leaders]) ** 2
     if has_outliers:
         most = _MOST_PER_PLACE * noise_variance * jnp.maximum(size - 1, 0)
         scatter = jnp.minimum(_sums(rows.leaders, scatter), most)
     signs = [
-        found["ties"] > extra_rows / 2,
-        found["rows"] > _MOST_ROWS * places,
-        noise_variance * places > _MOST_NOISE * found["squares"],
+        ties > extra_rows / 2,
+        size.sum() > _MOST_ROWS * places,
+        noise_variance * places > _MOST_NOISE * jnp.sum(force * mean * reciprocal(size)),
     ]
     may_zigzag = (places < _MANY_PLACES) | (jnp.stack(signs).sum(dtype=places.dtype) >= 2)
     allowed = jnp.where(may_zigzag, _MOST_VARIANCE_IF_IN_DOUBT, _MOST_VARIANCE)
     # Replicates tie by design, but random x seldom puts two rows very near each other.
-    chance_of_x = jnp.where(found["ties"] > 0, 1, places * found["widest"])
+    chance_of_x = jnp.where(ties > 0, 1, places * lags.max())
     chance_of_y = _CHANCE / jnp.clip(chance_of_x, 2 * _CHANCE, 1)
     allowed = jnp.minimum(allowed, _seldom_below(extra_rows, chance_of_y))
-    is_noisy = (found["misses"] > judged / 2) | (found["misses"] >= _ENOUGH_MISSES)
+    is_noisy = (missed > judged / 2) | (missed >= _ENOUGH_MISSES)
     agree = scatter.sum() < allowed * extra_rows * noise_variance
-    agree &= ~may_zigzag | (found["unlike"] <= extra_rows / 2)  # an exact copy has the same weight
+    agree &= ~may_zigzag | (count(unlike) <= extra_rows / 2)  # an exact copy has the same weight
     return agree & is_noisy & (places >= _FEWEST_PLACES)
 
 
@@ -273,16 +255,11 @@ def _misses(earlier: Array, y: Array, variance: Array, step: Array, eps: float) 
     return jnp.where(is_miss, difference * jnp.sqrt(reciprocal(squares)), 0)
 
 
-def _median(series: Series, sizes: Array, count: Array, log_start: Array) -> Array:
+def _median(sizes: Array, count: Array, log_start: Array) -> Array:
     """Roughly that of `count` sizes, by Newton steps. A sort would cost as much as the search."""
 
     def step(_: int, log_median: Array) -> Array:
-        median = jnp.exp(log_median)
-
-        def terms(size: Array) -> Terms:
-            return {"above": (SUM, (size > median).astype(size.dtype))}
-
-        above = series.plan.reductions.summarise(terms, sizes)["above"] / count
+        above = jnp.sum(sizes > jnp.exp(log_median), dtype=sizes.dtype) / count
         return log_median + (above - 0.5) / 0.43  # the density of log |z| at its median
 
     return jnp.exp(lax.fori_loop(0, 5, step, log_start))

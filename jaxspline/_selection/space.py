@@ -5,9 +5,8 @@ from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxspline._backend.reductions import SUM, Terms
 from jaxspline._numerics.logs import floored_log
 from jaxspline._selection.stages import Range
 from jaxspline._series.series import Series
@@ -28,42 +27,38 @@ class SearchSpace(NamedTuple):
     log_scale: Array  # takes a loss to the caller's units
 
 
-def _typical_step(series: Series) -> tuple[Array, Array]:
-    """The mean logarithm of the steps between distinct observed sites, and their number."""
+class _Summary(NamedTuple):
+    """The few numbers about a series from which its search space follows."""
 
-    def terms(step: Array) -> Terms:
-        logarithm = jnp.log(jnp.where(step > 0, step, 1))
-        return {"count": (SUM, (step > 0).astype(jnp.int32)), "log": (SUM, logarithm)}
-
-    summary = series.plan.reductions.summarise(terms, series.steps)
-    count = summary["count"].astype(series.x.dtype)
-    return summary["log"] / jnp.maximum(count, 1), count
+    intervals: Array  # how many steps there are between distinct observed sites
+    log_gap: Array  # the mean logarithm of those steps
+    wide: Array  # how many of them are not close to ties
+    pinned: Array  # how many observed sites have a pinned value
+    size: Array  # a weighted sum of squares of y, to which its rounding is proportional
 
 
 def search_space(series: Series) -> SearchSpace:
-    log_gap, intervals = _typical_step(series)
-    close = _CLOSE * jnp.exp(log_gap)
-    offset = series.centre / series.scale
-
-    def terms(step: Array, weight: Array, y: Array) -> Terms:
-        size = (y + offset) ** 2 + 64 * y**2
-        return {"wide": (SUM, (step > close).astype(jnp.int32)), "size": (SUM, weight * size)}
-
-    summary = series.plan.reductions.summarise(terms, series.steps, series.weights, series.y)
-    summary |= {"log_gap": log_gap, "intervals": intervals, "pinned": _pinned_sites(series)}
+    steps, weights, y = lax.stop_gradient((series.steps, series.weights, series.y))
+    intervals = jnp.sum(steps > 0, dtype=steps.dtype)
+    log_gap = jnp.log(jnp.where(steps > 0, steps, 1)).sum() / jnp.maximum(intervals, 1)
+    summary = _Summary(
+        intervals=intervals,
+        log_gap=log_gap,
+        wide=jnp.sum(steps > _CLOSE * jnp.exp(log_gap), dtype=steps.dtype),
+        pinned=_pinned_sites(series),
+        size=jnp.sum(weights * ((y + series.centre / series.scale) ** 2 + 64 * y**2)),
+    )
     return series.plan.loops.compound(partial(_space, series))(summary)
 
 
-def _space(series: Series, summary: dict[str, Array]) -> SearchSpace:
+def _space(series: Series, summary: _Summary) -> SearchSpace:
     dtype = series.x.dtype
     order = series.order
     eps = series.eps
-    intervals = summary["intervals"]
+    intervals = summary.intervals
     log_total = series.log_heaviest + jnp.log(series.total_weight)
     log_roughness = (series.log_softest + series.log_stiffest) / 2
-    typical = (
-        series.log_lam_at(summary["log_gap"], log_total - jnp.log1p(intervals)) - log_roughness
-    )
+    typical = series.log_lam_at(summary.log_gap, log_total - jnp.log1p(intervals)) - log_roughness
 
     # The slowest bend of a free beam has about (m + 1) / 2 half waves, of a ring 2, and of a beam
     # that is held at one end 1 / 2.
@@ -74,7 +69,7 @@ def _space(series: Series, summary: dict[str, Array]) -> SearchSpace:
     core_upper = jnp.maximum(core_upper, core_lower + 1)
     # Near interpolation a score rests on the ties and near ties. If they are few, their y may agree
     # by chance. It is credible once the rest (15% each at `typical`) leave ten times their df.
-    close = series.count - 1 - summary["wide"].astype(dtype)
+    close = series.count - 1 - summary.wide
     credible = typical + jnp.minimum(floored_log(10 * close / (0.15 * (intervals + 1))), 1)
     lower = jnp.minimum(series.log_lam_of_last_detail(), core_lower) - 9
     # The fit will use the rows that were merged, and must not swing to pass through each of them.
@@ -93,11 +88,11 @@ def _space(series: Series, summary: dict[str, Array]) -> SearchSpace:
     return SearchSpace(
         range=range_,
         n=series.count,
-        distinct=intervals + 1 - summary["pinned"],
+        distinct=intervals + 1 - summary.pinned,
         least_df=jnp.asarray(series.plan.model.least_df, dtype),
         can_interpolate=series.can_interpolate() & jnp.logical_not(series.hides_near_ties),
         usable=series.valid & series.enough,
-        rounding=eps**2 * jnp.maximum(summary["size"], series.total_weight),
+        rounding=eps**2 * jnp.maximum(summary.size, series.total_weight),
         log_scale=series.log_loss_scale(),
     )
 

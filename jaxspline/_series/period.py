@@ -27,10 +27,10 @@ def log_lam_for(series: Series, period: Array, response: Array) -> tuple[Array, 
         steps = jnp.append(steps, series.sites.cycle - steps.sum())
     intervals = count - (1 if series.sites.cycle is None else 0)
 
-    def terms(step: Array) -> list[Array]:
-        return [step, jnp.where(step > period, 0, step), (step > period).astype(step.dtype)]
-
-    span, covered, gaps = series.plan.reductions.add_up(terms, steps)
+    is_gap = steps > period
+    span = steps.sum()
+    covered = jnp.where(is_gap, 0, steps).sum()
+    gaps = is_gap.sum(dtype=steps.dtype)
     spacing = jnp.where(
         covered > 0, covered / jnp.maximum(intervals - gaps, 1), span / jnp.maximum(intervals, 1)
     )

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxspline._backend.lanes import lanes_last
-from jaxspline._backend.reductions import LEAST, SUM, Terms
 from jaxspline._series.scores import Totals
 from jaxspline._series.series import Series
 from jaxspline._solver.arithmetic import reciprocal
@@ -58,18 +57,14 @@ def _detrended(series: Series) -> Array:
     offsets = series.x - series.start
     if series.sites.remainder is not None:
         offsets += series.sites.remainder
-    places = jnp.where(series.observed, offsets * jnp.exp(-series.log_span), 0)
+    x = jnp.where(series.observed, offsets * jnp.exp(-series.log_span), 0)
 
-    def terms(place: Array, weight: Array, y: Array) -> Terms:
-        moment = weight * place
-        return {"sum": (SUM, moment), "squares": (SUM, moment * place), "cross": (SUM, moment * y)}
-
-    sums = series.plan.reductions.summarise(terms, places, series.weights, series.y)
-    centre = sums["sum"] / series.total_weight
+    moments = series.weights * x
+    centre = moments.sum() / series.total_weight
     # Taking off slightly too little keeps the spread positive, whatever rounding does to the sums.
-    spread = sums["squares"] - (1 - math.sqrt(series.eps)) * centre * sums["sum"]
-    slope = sums["cross"] * reciprocal(spread)
-    return jnp.where(series.observed, series.y - slope * (places - centre), 0)
+    spread = jnp.sum(moments * x) - (1 - math.sqrt(series.eps)) * centre * moments.sum()
+    slope = jnp.sum(moments * series.y) * reciprocal(spread)
+    return jnp.where(series.observed, series.y - slope * (x - centre), 0)
 
 
 def _by_rotations(criterion: str, series: Series) -> Callable[[Array], Totals]:
@@ -121,23 +116,15 @@ def _with_first_site_pooled(series: Series) -> tuple[Array, Array, Array, Array]
 
     Rounding can take a tie there for a second site, whose slope the next innovation would rest on.
     """
-    summarise = series.plan.reductions.summarise
-    reach = series.eps * jnp.exp(series.log_span)
-    is_first = series.observed & (series.x - series.start <= reach)
-    positions = jnp.arange(len(is_first), dtype=jnp.int32)
+    tie_distance = series.eps * jnp.exp(series.log_span)
+    is_first = series.observed & (series.x - series.start <= tie_distance)
+    is_kept = is_first & (jnp.arange(len(is_first), dtype=int) == is_first.argmax())
 
-    def terms(position: Array, weight: Array, y: Array) -> Terms:
-        return {
-            "position": (LEAST, jnp.where(weight > 0, position, len(positions)).astype(y.dtype)),
-            "count": (SUM, (weight > 0).astype(y.dtype)),
-            "weight": (SUM, weight),
-            "force": (SUM, weight * y),
-        }
+    tied_weights = jnp.where(is_first, series.weights, 0)
+    pooled_weight = tied_weights.sum()
+    mean = jnp.sum(tied_weights * series.y) * reciprocal(pooled_weight)
+    scatter = jnp.sum(tied_weights * (series.y - mean) ** 2)
 
-    weights = jnp.where(is_first, series.weights, 0)
-    sums = summarise(terms, positions, weights, series.y)
-    mean = sums["force"] * reciprocal(sums["weight"])
-    is_kept = positions == sums["position"].astype(jnp.int32)
-    scatter = summarise(lambda w, y: {"sum": (SUM, w * (y - mean) ** 2)}, weights, series.y)["sum"]
-    weights = jnp.where(is_kept, sums["weight"], series.weights - weights)
-    return weights, weights * jnp.where(is_kept, mean, series.y), sums["count"] - 1, scatter
+    weights = jnp.where(is_kept, pooled_weight, series.weights - tied_weights)
+    forces = weights * jnp.where(is_kept, mean, series.y)
+    return weights, forces, is_first.sum(dtype=weights.dtype) - 1, scatter

@@ -46,14 +46,12 @@ def totals(
     """From two sweeps: accurate at any lam, and differentiable in everything."""
     weights = series.weights
     residual = found.residual
-    add_up = series.plan.reductions.add_up
-    df, residual_df = add_up(
-        lambda a, spare, w: [a, spare * reciprocal(w)], found.leverage, residual.weight, weights
-    )
+    df = found.leverage.sum()
+    residual_df = jnp.sum(residual.weight * reciprocal(weights))
 
     def squares(forces: Array, weights: Array, inflation: Array | float = 1.0) -> Array:
-        # Inflated before squaring: near interpolation r^2 underflows.
-        return add_up(lambda g, v: [Leftover(v, g * inflation).cost], forces, weights)[0]
+        # Inflate before squaring, because r^2 underflows near interpolation.
+        return Leftover(weights, forces * inflation).cost.sum()
 
     loss = log_det = jnp.zeros_like(df)
     if criterion == "gcv":
@@ -90,9 +88,8 @@ def with_df(totals: Totals, df: Array) -> Totals:
 
 
 def _penalised_loss(series: Series, found: Diagnostics) -> Array:
-    add_up = series.plan.reductions.add_up
     likelihood = found.likelihood
-    (loss,) = add_up(lambda innovation: [innovation.cost], likelihood.innovation)
+    loss = likelihood.innovation.cost.sum()
     if likelihood.closing_cost is not None:
         loss += likelihood.closing_cost[-1]
     if not series.plan.task.moves_sites:

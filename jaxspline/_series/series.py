@@ -6,7 +6,6 @@ Smoothness travels as log lam, in the caller's units, where lam itself could ove
 
 import copy
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
 
@@ -183,13 +182,9 @@ class Series:
         other._scale_y(y, total)
         return other
 
-    def mean(self, function: Callable[[Array], Array], values: Array) -> Array:
-        """Of `function(values)` over the observed points, unweighted."""
-
-        def terms(value: Array, observed: Array) -> list[Array]:
-            return [jnp.where(observed, function(value), 0)]
-
-        (total,) = self.plan.reductions.add_up(terms, values, self.observed)
+    def mean(self, values: Array) -> Array:
+        """The unweighted mean over the observed points."""
+        total = jnp.where(self.observed, values, 0).sum(dtype=self.x.dtype)
         return total / jnp.maximum(self.count, 1)
 
     @property
@@ -216,25 +211,14 @@ class Series:
 
     def anchored_range(self) -> tuple[Array, Array]:
         """The positions of the first and the last such site."""
-        ends = self._ends()
-        return ends["first"], ends["last"]
+        positions = jnp.arange(len(self.x), dtype=jnp.int32)
+        first = positions.min(where=self.anchored, initial=len(self.x) - 1)
+        return first, positions.max(where=self.anchored, initial=0)
 
     def knots(self) -> Array:
         """x, in which unknown sites repeat the last known one."""
-        return jnp.where(self.located, self.x, self.x[self._ends()["last located"]])
-
-    def _ends(self) -> dict[str, Array]:
-        n = len(self.x)
-
-        def terms(position: Array, anchored: Array, located: Array) -> Terms:
-            return {
-                "first": (LEAST._replace(start=n - 1), jnp.where(anchored, position, n - 1)),
-                "last": (MOST._replace(start=0), jnp.where(anchored, position, 0)),
-                "last located": (MOST._replace(start=0), jnp.where(located, position, 0)),
-            }
-
-        positions = jnp.arange(n, dtype=jnp.int32)
-        return self.plan.reductions.summarise(terms, positions, self.anchored, self.located)
+        last = jnp.arange(len(self.x), dtype=jnp.int32).max(where=self.located, initial=0)
+        return jnp.where(self.located, self.x, self.x[last])
 
     def log_loss_scale(self) -> Array:
         """Takes a sum of weighted squares back to the caller's units."""
