@@ -11,6 +11,7 @@ from jaxspline._inequality import gini, lorenz
 from jaxspline._inputs.pins import Pin
 from jaxspline._parameters import frequency_response, lam_from_p, lam_from_period, p_from_lam
 from jaxspline._piecewise import PiecewisePolynomial
+from jaxspline._robust.losses import LOSSES as _LOSSES
 from jaxspline._robust.losses import Baseline, Bisquare, Expectile, Huber
 from jaxspline._spline import Spline
 from jaxspline._status import Status
@@ -38,7 +39,7 @@ __all__ = [
 ]
 
 # A pickle then names each class where it will always be found.
-for _public in (Baseline, Bisquare, Expectile, Huber, PiecewisePolynomial, Pin, Spline, Status):
+for _public in (*_LOSSES, PiecewisePolynomial, Pin, Spline, Status):
     _public.__module__ = __name__
 
 

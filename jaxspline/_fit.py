@@ -11,7 +11,7 @@ from jaxspline import _calls
 from jaxspline._inputs.arguments import OUTPUT, Arguments
 from jaxspline._inputs.pins import Pin
 from jaxspline._piecewise import Extrapolation
-from jaxspline._robust.losses import Loss
+from jaxspline._robust.losses import Loss, LossName
 from jaxspline._spline import Spline
 
 Criterion = Literal["gcv", "cv", "reml", "mse"]
@@ -38,7 +38,7 @@ def fit(
     pooled: bool = False,
     roughness: ArrayLike | None = None,
     method: Method = "auto",
-    loss: Loss | Literal["huber", "bisquare", "baseline"] | None = None,
+    loss: Loss | LossName | None = None,
     cycle: Any = None,
     pins: Sequence[Pin] = (),
     leave_out: int = 0,
@@ -130,7 +130,7 @@ def smooth(
     pooled: bool = False,
     roughness: ArrayLike | None = None,
     method: Method = "auto",
-    loss: Loss | Literal["huber", "bisquare", "baseline"] | None = None,
+    loss: Loss | LossName | None = None,
     cycle: Any = None,
     pins: Sequence[Pin] = (),
     leave_out: int = 0,

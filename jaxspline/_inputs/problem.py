@@ -16,7 +16,7 @@ from jaxspline._inputs.options import one_of, read_lam, read_order, read_share, 
 from jaxspline._inputs.pins import Pin
 from jaxspline._model import CRITERIA, METHODS, SEARCHES, SHAPES, Data, Golden, Model, Selection
 from jaxspline._numerics.logs import log_of, odds_against
-from jaxspline._robust.losses import NAMED, Baseline, Expectile, Loss, estimates_scale
+from jaxspline._robust.losses import NAMED, Loss
 
 _INCOMPATIBLE = [
     ("cycle", "roughness"),
@@ -106,7 +106,7 @@ def _with_defaults(given: Arguments) -> Arguments:
     if criterion is None:
         criterion = "gcv"
         # Plain GCV is drawn through outliers.
-        if estimates_scale(loss) and gamma is None and not _stated(given):
+        if loss is not None and loss._screens_outliers and gamma is None and not _stated(given):
             criterion, gamma = ("gcv", 1.2) if pins else ("reml", None)
     shape = given.shape
     bounds = given.bounds
@@ -139,8 +139,10 @@ def _read_model(given: Arguments) -> Model:
         raise ValueError("criterion='mse' needs noise_variance, and no other criterion uses it")
     if stated:
         selection = Selection("df", None, bool(given.pooled)) if stated == ["df"] else None
-    elif isinstance(given.loss, Baseline):
-        raise ValueError("Baseline needs a stated smoothness: give lam, p, df or period")
+    elif given.loss is not None and given.loss._needs_stated_lam:
+        raise ValueError(
+            f"{type(given.loss).__name__} needs a stated smoothness: give lam, p, df or period"
+        )
     if given.gamma is not None and given.criterion != "gcv":
         raise ValueError(f"gamma belongs to criterion='gcv', not criterion={given.criterion!r}")
 
@@ -230,16 +232,12 @@ def _read_loss(loss: Loss, each: Each, model: Model) -> Loss:
     numbers = {
         k: each(v, k, as_floats) for k, v in given.items() if (k, v is None) != ("scale", True)
     }
+    limit = loss._upper_limit
+    rule = "be positive and finite" if limit == np.inf else f"lie strictly between 0 and {limit:g}"
     for name, number in numbers.items():
-        if isinstance(loss, Expectile):
-            refuse(number, lambda v: ~((v > 0) & (v < 1)), "tau must lie strictly between 0 and 1")
-        refuse(number, lambda v: ~(v > 0) | is_infinite(v), f"{name} must be positive and finite")
-    tau = numbers.get("tau")
-    selection = model.selection
-    is_chosen = selection is not None and selection.criterion != "df"
-    if is_chosen and isinstance(tau, np.ndarray) and (abs(tau - 0.5) > 0.451).any():
-        arrays.warn(
-            "an Expectile beyond 0.05 or 0.95 rests on too few points to choose lam, or to have "
-            "error bands; state the smoothness with lam, p, df or period"
-        )
-    return replace(loss, **numbers)
+        refuse(number, lambda v: ~((v > 0) & (v < limit)), f"{name} must {rule}")
+    loss = replace(loss, **numbers)
+    is_chosen = model.selection is not None and model.selection.criterion != "df"
+    if is_chosen and (warning := loss._warning_if_lam_is_chosen()):
+        arrays.warn(warning)
+    return loss

@@ -1,5 +1,6 @@
 """Losses other than squared error.
 
-`losses` defines them, `estimator` the fixed point that a fit with one is, `scale` and `smoothness`
-two parts of that, and `reweighting` the way there. `suspects` finds the outliers that could hide.
+`losses` defines them, and each picks one of the `scales`, whose formulas are in `spread`. A fit of
+a `sample` is the fixed point of `estimator`, and `reweighting` is the way there. `smoothness`
+chooses lam on that way, and `suspects` finds the outliers that could hide.
 """

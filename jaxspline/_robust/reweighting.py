@@ -1,8 +1,8 @@
 """Reach the estimator's fixed point by phases, and differentiate it where it stands."""
 
-import math
 import operator
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,9 @@ from jaxspline._backend.plan import Plan, Task, Work
 from jaxspline._backend.primitive import per_series
 from jaxspline._model import Design, Model, Settled
 from jaxspline._numerics.tangents import PATIENCE, as_fixed_point
-from jaxspline._robust.estimator import Estimate, Estimator, Findings, only_if
-from jaxspline._robust.losses import Bisquare, Expectile, Huber, Loss, estimates_scale
+from jaxspline._robust.estimator import Estimator, Findings
+from jaxspline._robust.losses import Loss
+from jaxspline._robust.sample import Estimate, Sample, only_if
 from jaxspline._robust.suspects import Screening
 from jaxspline._selection.choose import checked_target
 from jaxspline._selection.grid import GRID_POINTS
@@ -23,168 +24,173 @@ from jaxspline._series.sites import is_scale
 from jaxspline._status import Status
 
 MAX_STEPS = 500
-_ROUGHLY = 0.1, 40  # the tolerance in scales, and the most steps, of a phase that is only a start
+_ROUGH_TOLERANCE = 0.1  # in scales, for a phase that only starts the next one
+_MOST_ROUGH_STEPS = 40
 _MOST_REJECTED = 1 / 3  # of the points; with more, the outliers might be the others
 
 
 def reweight(model: Model, design: Design, y: Array, loss: Loss) -> Settled:
     """The final weights of a batch, and the lam that goes with them."""
-    if isinstance(loss, Bisquare) and loss.scale is not None and model.selection is not None:
-        huber = reweight(model, design, y, Huber(jnp.full_like(loss.scale, Huber.k), loss.scale))
-        found = reweight(model._replace(selection=None), design.at_lam(huber.log_lam), y, loss)
-        return found.after(huber)
+    if model.selection is not None and loss._lam_chosen_by is not None:
+        chosen = reweight(model, design, y, loss._lam_chosen_by)
+        settled = reweight(model._replace(selection=None), design.at_lam(chosen.log_lam), y, loss)
+        return settled.after(chosen)
     design, valid = checked_target(design, 1)
     loss, loss_is_valid = _checked(loss)
     task = Task(Work.SEARCH, model)
     fixed = lax.stop_gradient((design, y, loss))
     end = per_series(_iterate, task, *fixed, like=_like_an_end)
-    found = per_series(_conclude, task, design, y, loss, end)
-    return found._replace(log_lam=jnp.where(valid & loss_is_valid, found.log_lam, jnp.nan))
+    settled = per_series(_conclude, task, design, y, loss, end)
+    return settled._replace(log_lam=jnp.where(valid & loss_is_valid, settled.log_lam, jnp.nan))
 
 
-def _checked(loss: Loss) -> tuple[Loss, Any]:
-    top = 1 if isinstance(loss, Expectile) else jnp.inf
-    fits = jax.tree.map(lambda number: is_scale(number) & (number < top), loss)
-    cleaned = jax.tree.map(lambda good, number: jnp.where(good, number, 0.5), fits, loss)
-    return cleaned, jax.tree.reduce(operator.and_, fits, True)
+def _checked(loss: Loss) -> tuple[Loss, Array]:
+    """The loss with harmless numbers in place of any bad ones, and whether all were good."""
+    is_good = jax.tree.map(lambda number: is_scale(number) & (number < loss._upper_limit), loss)
+    cleaned = jax.tree.map(lambda good, number: jnp.where(good, number, 0.5), is_good, loss)
+    return cleaned, jax.tree.reduce(operator.and_, is_good, jnp.bool(True))
 
 
 class _Phase(NamedTuple):
-    is_last: Any
-    moves_lam: Any
-    tolerance: Any  # in scales
-    most_steps: Any
+    """How to run some of the reweightings."""
+
+    is_last: Array | bool
+    moves_lam: Array | bool
+    tolerance: Array | float  # in scales
+    most_steps: Array | int
 
 
-def _phases(estimator: Estimator) -> list[_Phase]:
+def _phases(estimator: Estimator) -> _Phase:
     """A pilot at a fixed lam; a convex loss with one scale; and then the estimator itself.
 
     The scale starts wide, and narrows. So nothing is rejected until the curve has had its chance.
+    Each field of the result has a value for each phase that this fit needs.
     """
     loss = estimator.loss
-    eps = estimator.prior.eps
-    chooses = estimator.smoothness is not None
-    tolerance = math.sqrt(eps) / 4 if estimator.stated_scale is not None else 100 * eps**0.7
-    if isinstance(loss, Expectile):  # once no point changes sides, the curve stands still
-        tolerance = math.sqrt(eps) / 4 if chooses else 0
-    phases = [_Phase(False, False, *_ROUGHLY)] if chooses else []
-    if chooses or estimates_scale(loss):
-        phases.append(_Phase(False, True, *_ROUGHLY))
-    elif isinstance(loss, Bisquare):
+    sample = estimator.sample
+    tolerance = loss._tolerance(sample)
+    phases = []
+    if sample.chooses_lam:
+        phases.append(_Phase(False, False, _ROUGH_TOLERANCE, _MOST_ROUGH_STEPS))
+    if sample.chooses_lam or loss._screens_outliers:
+        phases.append(_Phase(False, True, _ROUGH_TOLERANCE, _MOST_ROUGH_STEPS))
+    elif loss._convex_start is not None:
         phases.append(_Phase(False, True, tolerance, MAX_STEPS))
-    return [*phases, _Phase(True, True, tolerance, MAX_STEPS)]
+    phases.append(_Phase(True, True, tolerance, MAX_STEPS))
+    is_last, moves_lam, tolerances, most_steps = map(jnp.array, zip(*phases, strict=True))
+    return _Phase(
+        is_last, moves_lam, tolerances.astype(sample.y.dtype), most_steps.astype(jnp.int32)
+    )
 
 
 class _Reweighted(NamedTuple):
-    state: Estimate
+    """Where a phase has ended."""
+
+    estimate: Estimate
     converged: Array
     evaluations: Array
     findings: Findings | None = None
 
 
+class _ReweightingLoop(NamedTuple):
+    estimate: Estimate
+    is_moving: Array
+    steps: Array
+
+
 def _like_an_end(plan: Plan, design: Design, y: Array, loss: Loss) -> _Reweighted:
-    state = Estimate(design.x, y[0], design.x, y[0], y[0])
-    screening = Screening(design.x > 0, design.x > 0) if estimates_scale(loss) else None
+    """Arrays with the shapes and types of `_iterate`'s, which are quick to trace."""
+    estimate = Estimate(design.x, y[0], design.x, y[0], y[0])
+    screening = Screening(design.x > 0, design.x > 0) if loss._screens_outliers else None
     findings = Findings(screening, like_leaders(plan.model, design.x))
-    return _Reweighted(state, jnp.bool(True), jnp.int32(0), findings)
+    return _Reweighted(estimate, jnp.bool(True), jnp.int32(0), findings)
 
 
 def _iterate(plan: Plan, design: Design, y: Array, loss: Loss) -> _Reweighted:
+    """Run all the phases on one series. They share one loop, so a step compiles once."""
     estimator = Estimator(plan, design, y, loss)
-    smoothness = estimator.smoothness
-
-    def run_phase(end: _Reweighted, phase: _Phase) -> tuple[_Reweighted, None]:
-        state = end.state
-        evaluations = end.evaluations
-        if smoothness is not None and smoothness.selection.search == "global":
-            pseudo = estimator.pseudo_data(state, *estimator.factors(state, False))
-            log_lam, count = only_if(
-                phase.moves_lam,
-                lambda: (
-                    smoothness.best_on_grid(pseudo, state.log_lam),
-                    jnp.int32(GRID_POINTS + 1),
-                ),
-                (state.log_lam, jnp.int32(0)),
-            )
-            state = state._replace(log_lam=log_lam)
-            evaluations = evaluations + count
-
-        def step(loop: tuple[Estimate, Array, Array]) -> tuple[Estimate, Array, Array]:
-            old, _, steps = loop
-            new = estimator.step(old, phase.is_last, phase.moves_lam)
-            moves = _has_moved(estimator, old, new, phase.tolerance)
-            swings = moves & (steps >= PATIENCE)  # half steps end a swing
-            new = jax.tree.map(lambda a, b: jnp.where(swings & (a != b), (a + b) / 2, b), old, new)
-            return new, moves, steps + 1
-
-        start = state, jnp.bool(True), jnp.int32(0)
-        state, moves, steps = lax.while_loop(
-            lambda s: s[1] & (s[2] < phase.most_steps), step, start
-        )
-        if smoothness is not None:
-            evaluations += jnp.where(phase.moves_lam, 3 * steps, 0)
-        return _Reweighted(state, ~moves, evaluations), None
-
-    is_last, moves_lam, tolerance, most_steps = map(
-        jnp.array, zip(*_phases(estimator), strict=True)
-    )
-    phases = _Phase(is_last, moves_lam, tolerance.astype(y.dtype), most_steps.astype(jnp.int32))
-    end, _ = lax.scan(
-        run_phase, _Reweighted(estimator.start, jnp.bool(False), jnp.int32(0)), phases
-    )
+    start = _Reweighted(estimator.start, jnp.bool(False), jnp.int32(0))
+    end, _ = lax.scan(partial(_run_phase, estimator), start, _phases(estimator))
     return end._replace(findings=estimator.findings)
 
 
-def _has_moved(estimator: Estimator, old: Estimate, new: Estimate, tolerance: Array) -> Array:
-    before = jnp.exp(old.log_scale)
-    now = jnp.exp(new.log_scale)
-    change_of_fit = estimator.root_weights * abs(new.fitted - old.fitted)
-    change_of_scale = abs(new.local * now - old.local * before)
+def _run_phase(estimator: Estimator, end: _Reweighted, phase: _Phase) -> tuple[_Reweighted, None]:
+    estimate = end.estimate
+    evaluations = end.evaluations
+    smoothness = estimator.smoothness
+    if smoothness is not None and smoothness.selection.search == "global":
+        pseudo = estimator.pseudo_data(estimate, *estimator.factors(estimate, False))
+        best_on_grid = partial(smoothness.best_on_grid, pseudo, estimate.log_lam)
+        log_lam = only_if(phase.moves_lam, best_on_grid, estimate.log_lam)
+        estimate = estimate._replace(log_lam=log_lam)
+        evaluations += jnp.where(phase.moves_lam, jnp.int32(GRID_POINTS + 1), 0)
+
+    def step(loop: _ReweightingLoop) -> _ReweightingLoop:
+        old = loop.estimate
+        new = estimator.step(old, phase.is_last, phase.moves_lam)
+        is_moving = _has_moved(estimator.sample, old, new, phase.tolerance)
+        swings = is_moving & (loop.steps >= PATIENCE)  # half steps end a swing
+        new = jax.tree.map(lambda a, b: jnp.where(swings & (a != b), (a + b) / 2, b), old, new)
+        return _ReweightingLoop(new, is_moving, loop.steps + 1)
+
+    start = _ReweightingLoop(estimate, jnp.bool(True), jnp.int32(0))
+    last = lax.while_loop(
+        lambda loop: loop.is_moving & (loop.steps < phase.most_steps), step, start
+    )
+    if smoothness is not None:
+        evaluations += jnp.where(phase.moves_lam, 3 * last.steps, 0)
+    return _Reweighted(last.estimate, ~last.is_moving, evaluations), None
+
+
+def _has_moved(sample: Sample, old: Estimate, new: Estimate, tolerance: Array | float) -> Array:
+    scale = jnp.exp(new.log_scale)
+    change_of_curve = sample.root_weights * abs(new.fitted - old.fitted)
+    change_of_scale = abs(new.local * scale - old.local * jnp.exp(old.log_scale))
+    rounding, _ = sample.rounding(new)
     # A wide local scale is the curve's own misfit, not noise, and so excuses less.
-    allowed = tolerance * jnp.sqrt(new.local) * now + estimator.rounding(new)[0]
-    moves = jnp.maximum(change_of_fit, change_of_scale) > allowed
-    has_moved = jnp.any((estimator.root_weights > 0) & moves)
-    return has_moved | (abs(new.log_lam - old.log_lam) > 0.2)
+    allowed = tolerance * jnp.sqrt(new.local) * scale + rounding
+    moves = (sample.root_weights > 0) & (jnp.maximum(change_of_curve, change_of_scale) > allowed)
+    return moves.any() | (abs(new.log_lam - old.log_lam) > 0.2)
 
 
 def _conclude(plan: Plan, design: Design, y: Array, loss: Loss, end: _Reweighted) -> Settled:
+    """Read the weights and lam off the fixed point of one series, differentiably."""
     estimator = Estimator(plan, design, y, loss, end.findings)
-    state = end.state
-    prior = estimator.prior
-    if plan.task.derivatives:
-        state = _differentiable(estimator, state)
-    factors, slope = estimator.factors(state)
+    sample = estimator.sample
+    estimate = _differentiable(estimator, end.estimate) if plan.task.derivatives else end.estimate
+    factors, slope = estimator.factors(estimate)
     if estimator.smoothness is None:
-        log_lam = estimator.stated_lam
-        at_bound = estimator.is_too_sparse
+        log_lam = sample.stated_log_lam
+        at_bound = sample.is_too_sparse
     else:
-        log_lam, at_bound = estimator.smoothness.ended(state.log_lam)
+        log_lam, at_bound = estimator.smoothness.ended(estimate.log_lam)
         log_lam += jnp.log(slope)
     status = search_status(end.converged, at_bound)
-    if isinstance(loss, Bisquare) or estimates_scale(loss):
-        k = loss.k if isinstance(loss, Bisquare) else Bisquare.k
-        rejected = prior.mean(abs(estimator.standardised(state)) >= k)
-        status = jnp.where(rejected > _MOST_REJECTED, Status.BREAKDOWN.value, status)
-    weights = prior.sites.restore(estimator.weights * factors, len(y))
-    inflation = None if isinstance(loss, Expectile) else estimator.inflation(state, factors, slope)
-    log_lam = jnp.where(prior.valid, log_lam, jnp.nan)
-    return Settled(log_lam, status, end.evaluations, weights, inflation)
+    if loss._rejects_beyond is not None:
+        is_rejected = abs(sample.standardised(estimate)) >= jnp.asarray(loss._rejects_beyond)
+        breaks_down = sample.series.mean(is_rejected.astype(y.dtype)) > _MOST_REJECTED
+        status = jnp.where(breaks_down, Status.BREAKDOWN.value, status)
+    return Settled(
+        log_lam=jnp.where(sample.series.valid, log_lam, jnp.nan),
+        status=status,
+        evaluations=end.evaluations,
+        weights=sample.series.sites.restore(sample.weights * factors, len(y)),
+        inflation=loss._variance_inflation(sample, estimate, factors, slope),
+    )
 
 
 def _differentiable(estimator: Estimator, found: Estimate) -> Estimate:
-    """The curve is measured in scales, so that all parts of the state have changes of one size."""
-    unit = jnp.exp(found.log_scale) / jnp.exp(estimator.prior.log_heaviest / 2)
-    if isinstance(estimator.loss, Expectile) and estimator.smoothness is None:
-        unit = estimator.prior.scale
+    """The curve is rescaled first, so that all parts of the estimate have changes of one size."""
+    unit = lax.stop_gradient(estimator.scale.unit_of_curve(found))
 
-    def inward(state: Estimate) -> Estimate:
-        log_lam = state.log_lam if estimator.smoothness else jnp.zeros_like(state.log_lam)
-        return state._replace(fitted=state.fitted / unit, log_lam=log_lam)
+    def inward(estimate: Estimate) -> Estimate:
+        log_lam = estimate.log_lam if estimator.smoothness else jnp.zeros_like(estimate.log_lam)
+        return estimate._replace(fitted=estimate.fitted / unit, log_lam=log_lam)
 
-    def outward(state: Estimate) -> Estimate:
-        return state._replace(fitted=state.fitted * unit)
+    def outward(estimate: Estimate) -> Estimate:
+        return estimate._replace(fitted=estimate.fitted * unit)
 
-    unit = lax.stop_gradient(unit)
-    return outward(
-        as_fixed_point(lambda state: inward(estimator.step(outward(state))), inward(found))
-    )
+    def update(estimate: Estimate) -> Estimate:
+        return inward(estimator.step(outward(estimate)))
+
+    return outward(as_fixed_point(update, inward(found)))

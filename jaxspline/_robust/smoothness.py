@@ -10,6 +10,7 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxspline._backend.plan import Plan
 from jaxspline._model import Design
 from jaxspline._numerics.logs import floored_log
 from jaxspline._numerics.tangents import by_its_gradients
@@ -28,24 +29,25 @@ class Smoothness:
     """Its lam is that for the pseudo-data. Times mean(psi'), it is the loss's."""
 
     def __init__(
-        self, prior: Series, design: Design, trusts_ties: bool, leaders: Array | None
+        self, plan: Plan, series: Series, design: Design, trusts_ties: bool, leaders: Array | None
     ) -> None:
-        assert prior.plan.model.selection is not None
-        self.selection = prior.plan.model.selection
+        assert plan.model.selection is not None
+        self.selection = plan.model.selection
+        self.plan = plan
         self.design = design
-        self.merged = merge_copies(prior, leaders, has_outliers=True)
+        self.merged = merge_copies(series, leaders, has_outliers=True)
         self.series = self.merged.series
         self.space = space = search_space(self.series)
         self.range = space.range
         tied = 1 - space.distinct / jnp.maximum(space.n, 1) if trusts_ties else 0
         # Interpolation would pass through the outliers.
         self.least = self.range.core_lower + _ABOVE_INTERPOLATION - _LOWER_WITH_TIES * tied
-        if prior.plan.task.derivatives:
+        if plan.task.derivatives:
             moving = self._log_typical_lam()
             self.least = lax.stop_gradient(self.least) + (moving - lax.stop_gradient(moving))
 
     def _log_typical_lam(self) -> Array:
-        """Up to a constant, the least. The range has no gradient in x and the weights; this has."""
+        """The lower limit of log lam, up to a constant, differentiable in x and the weights."""
         series = self.series
         steps = self.series.steps
         logs = jnp.log(jnp.where(steps > 0, steps, 1))
@@ -69,7 +71,7 @@ class Smoothness:
             totals = (objective.quick_totals or objective.totals)(at)
             return objective.reading(totals, at).value, totals.df, totals.log_det
 
-        return series.plan.loops.map_grid(read, points)
+        return self.plan.loops.map_grid(read, points)
 
     def best_on_grid(self, pseudo: Array, log_lam: Array) -> Array:
         grid = jnp.linspace(self.range.core_upper, self.least, GRID_POINTS)
@@ -78,7 +80,7 @@ class Smoothness:
 
     def step(self, pseudo: Array, log_lam: Array) -> tuple[Array, Array]:
         """The next log lam, and the df at this one."""
-        if self.series.plan.task.derivatives:
+        if self.plan.task.derivatives:
             step, df = by_its_gradients(lambda: jnp.stack(self._newton(pseudo, log_lam)))
         else:
             step, df = self._newton(pseudo, log_lam)

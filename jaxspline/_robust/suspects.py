@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxspline._series.series import Series
+from jaxspline._robust.sample import Sample
 from jaxspline._solver.arithmetic import reciprocal
 
 _JUMP = 4.0  # times the misses before it; on a steep but smooth rise they grow more slowly
@@ -49,8 +49,10 @@ class _Walk(NamedTuple):
     since_end: Array
 
 
-def screen(series: Series, y: Array, weights: Array, typical_miss: Array) -> Screening:
+def screen(sample: Sample, typical_miss: Array) -> Screening:
     """A miss below `typical_miss` counts as that."""
+    series = sample.series
+    y = sample.y
     behind = series.steps
     ahead = series.plan.reductions.latest(series.observed, behind, -1, reverse=True)
     is_first = series.observed.argmax() == jnp.arange(len(y), dtype=int)
@@ -61,8 +63,8 @@ def screen(series: Series, y: Array, weights: Array, typical_miss: Array) -> Scr
 
     def walk(steps: Array, reverse: bool) -> tuple[Array, Array, Array]:
         steps = jnp.minimum(steps * jnp.exp(-series.log_spacing), len(y) + _GAP)
-        rows = series.observed, is_untied, y, reciprocal(weights), steps
-        return _walk(series, rows, typical_miss, reverse)
+        rows = series.observed, is_untied, y, reciprocal(sample.weights), steps
+        return _walk(sample, rows, typical_miss, reverse)
 
     left_jump, left_end, bends_rightward = walk(behind, reverse=False)
     right_jump, right_end, bends_leftward = walk(ahead, reverse=True)
@@ -76,7 +78,7 @@ def screen(series: Series, y: Array, weights: Array, typical_miss: Array) -> Scr
 
 
 def _walk(
-    series: Series, rows: tuple[Array, ...], typical_miss: Array, reverse: bool
+    sample: Sample, rows: tuple[Array, ...], typical_miss: Array, reverse: bool
 ) -> tuple[Array, Array, Array]:
     """At each row: how many rows have been passed since the last jump, and since the last end; and
     whether it goes on with a bend.
@@ -91,7 +93,9 @@ def _walk(
         error = (y - last.y) - reach * (last.y - before_last.y)
         spread = variance + (1 + reach) ** 2 * last.variance + reach**2 * before_last.variance
         per_error = jnp.sqrt(reciprocal(spread))
-        rounding = 8 * series.eps * (1 + reach) * (abs(last.y) + abs(before_last.y)) * per_error
+        rounding = (
+            8 * sample.series.eps * (1 + reach) * (abs(last.y) + abs(before_last.y)) * per_error
+        )
         miss = error * per_error
         noise = typical + rounding
         usual = jnp.maximum(jnp.maximum(abs(last.miss), abs(before_last.miss)), noise)
@@ -116,4 +120,4 @@ def _walk(
     nothing = _Row(zero, zero, zero, zero)
     long_ago = zero + _RUN[1]
     start = _Walk(nothing, nothing, zero, long_ago, long_ago)
-    return series.plan.sweeps.scan(take, (start, typical_miss), rows, reverse=reverse)[1]
+    return sample.solver.sweeps.scan(take, (start, typical_miss), rows, reverse=reverse)[1]

@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxspline._inputs import containers
 from jaxspline._inputs.pins import Pin
-from jaxspline._robust.losses import Baseline, Bisquare, Expectile, Huber
+from jaxspline._robust.losses import LOSSES
 
-OPTION_CLASSES = {kind.__name__: kind for kind in (Baseline, Bisquare, Expectile, Huber, Pin)}
+OPTION_CLASSES = {kind.__name__: kind for kind in (*LOSSES, Pin)}
 
 
 def to_plain(value: Any) -> Any:

@@ -1,0 +1,151 @@
+"""The scales against which a loss judges the errors of one series.
+
+A scale has one value for the series, and a local factor of at least 1 for each site. An estimated
+scale takes one step towards its value at each reweighting.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxspline._numerics.logs import floored_log
+from jaxspline._robust import spread
+from jaxspline._robust.sample import Estimate, Sample, only_if
+from jaxspline._robust.suspects import Screening, screen
+from jaxspline._selection.objectives import totals_at
+
+
+class Scale(ABC):
+    """What the estimator asks of a scale."""
+
+    screening: Screening | None = None  # the suspect rows, if this scale has looked for them
+
+    def __init__(self, sample: Sample, log_least: Array) -> None:
+        self.sample = sample
+        self.log_least = log_least  # the scale never falls below this
+
+    @abstractmethod
+    def updated(self, estimate: Estimate, is_last: Array | bool) -> Estimate:
+        """The estimate with its next scale. `is_last` says that the last phase has begun."""
+
+    def unit_of_curve(self, estimate: Estimate) -> Array:
+        """A change in the curve that matters about as much as a change of 1 in the log scale."""
+        return jnp.exp(estimate.log_scale) / jnp.exp(self.sample.series.log_heaviest / 2)
+
+
+class StatedScale(Scale):
+    """The caller's own scale, which is `log_least` throughout."""
+
+    def updated(self, estimate: Estimate, is_last: Array | bool) -> Estimate:
+        return estimate._replace(log_scale=self.log_least, local=jnp.ones_like(self.sample.y))
+
+
+class NoScale(StatedScale):
+    """A scale of 1, for a fit that does not depend on it."""
+
+    def __init__(self, sample: Sample) -> None:
+        super().__init__(sample, jnp.zeros_like(sample.series.count))
+
+    def unit_of_curve(self, estimate: Estimate) -> Array:
+        return self.sample.series.scale
+
+
+class EstimatedScale(Scale):
+    """A scale that follows the errors, but stays above their rounding."""
+
+    @abstractmethod
+    def _step(
+        self, estimate: Estimate, log_least: Array, is_last: Array | bool
+    ) -> tuple[Array, Array]:
+        """The next log scale, which is at least `log_least`, and the next local factors."""
+
+    def _least_at_sites(self, rounding: Array) -> Array:
+        """A floor on the scale at each site."""
+        return 2 * rounding
+
+    def updated(self, estimate: Estimate, is_last: Array | bool) -> Estimate:
+        rounding, mean_rounding = self.sample.rounding(estimate)
+        log_least = jnp.maximum(self.log_least, floored_log(mean_rounding))
+        log_scale, local = self._step(estimate, log_least, is_last)
+        local = jnp.maximum(local, self._least_at_sites(rounding) * jnp.exp(-log_scale))
+        return estimate._replace(log_scale=log_scale, local=local)
+
+
+class MScale(EstimatedScale):
+    """One M-scale for the whole series."""
+
+    def __init__(self, sample: Sample) -> None:
+        log_least, _ = spread.least_scale(sample)
+        super().__init__(sample, log_least)
+
+    def _step(
+        self, estimate: Estimate, log_least: Array, is_last: Array | bool
+    ) -> tuple[Array, Array]:
+        series = self.sample.series
+        errors = self.sample.errors(estimate)
+        log_scale = spread.m_scale(errors, series.observed, series.count, estimate.log_scale)
+        return jnp.maximum(log_scale, log_least), jnp.ones_like(errors)
+
+
+class LocalScale(EstimatedScale):
+    """An M-scale which, in the last phase, rises wherever most points nearby miss the curve."""
+
+    screening: Screening
+
+    def __init__(self, sample: Sample, screening: Screening | None) -> None:
+        """`screening` may be that of an earlier scale of the same sample."""
+        log_least, typical_miss = spread.least_scale(sample)
+        super().__init__(sample, log_least)
+        self.screening = screening or screen(sample, typical_miss)
+        self._least_at_ends = spread.least_at_ends(sample.series, typical_miss)
+        self._stated_df = None
+        if not sample.chooses_lam:
+            self._stated_df = totals_at("df", sample.series, None, sample.stated_log_lam).df
+
+    def _least_at_sites(self, rounding: Array) -> Array:
+        return jnp.maximum(2 * rounding, self._least_at_ends)
+
+    def _step(
+        self, estimate: Estimate, log_least: Array, is_last: Array | bool
+    ) -> tuple[Array, Array]:
+        series = self.sample.series
+        df = jnp.maximum(estimate.df if self._stated_df is None else self._stated_df, 1)
+        # A close fit must not shrink its own scale. This power is near tr((I - A)^2) / n.
+        shrinkage = jnp.maximum(1 - df / jnp.maximum(series.count, 1), 0.01) ** 0.625
+        errors = self.sample.errors(estimate) / shrinkage
+        log_scale = spread.m_scale(errors, series.observed, series.count, estimate.log_scale)
+        log_scale = jnp.maximum(log_scale, log_least)
+
+        def local_factors() -> Array:
+            earlier = estimate.local * jnp.exp(estimate.log_scale - log_scale)
+            trusted = series.observed & ~self.screening.suspects
+            scaled = errors * jnp.exp(-log_scale)
+            variance = spread.local_variance(self.sample, trusted, scaled, earlier, df)
+            return jnp.sqrt(jnp.maximum(variance, 1))
+
+        return log_scale, only_if(is_last, local_factors, jnp.ones_like(errors))
+
+
+class BaselineScale(EstimatedScale):
+    """The scale of the errors below the curve, raised locally above the smoother's own bias."""
+
+    def __init__(self, sample: Sample, factor: Callable[[Array], Array]) -> None:
+        """`factor` is that of the loss."""
+        super().__init__(sample, spread.log_rounding(sample.series))
+        self._factor = factor
+
+    def _step(
+        self, estimate: Estimate, log_least: Array, is_last: Array | bool
+    ) -> tuple[Array, Array]:
+        sample = self.sample
+        log_scale = spread.scale_below(sample.series, sample.errors(estimate), estimate.log_scale)
+        log_scale = jnp.maximum(log_scale, log_least)
+
+        factors = self._factor(sample.standardised(estimate))
+        bias = spread.bias_nearby(sample, estimate.fitted, factors)
+        wanted = 2 * sample.root_weights * bias * jnp.exp(-log_scale)
+        # Go a quarter of the way, since whole steps would make the ends swing. The floor of 1
+        # comes after the step, so that it is reached and not only approached.
+        return log_scale, jnp.maximum(estimate.local + (wanted - estimate.local) / 4, 1)
