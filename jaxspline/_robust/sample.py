@@ -11,7 +11,6 @@ from jaxspline._model import Design
 from jaxspline._numerics.logs import safe_sqrt
 from jaxspline._series.kernels import stated_log_lam
 from jaxspline._series.series import Series
-from jaxspline._series.sites import sort_sites
 from jaxspline._solver.solve import Solver
 
 _Result = TypeVar("_Result")
@@ -41,7 +40,7 @@ class Sample(NamedTuple):
 
     @classmethod
     def of(cls, plan: Plan, design: Design, y: Array) -> "Sample":
-        series = Series(plan, sort_sites(plan, design, y))
+        series = Series.of(plan, design, y)
         sites = series.sites
         weights = series.weights if sites.weights is None else sites.weights
         weights = jnp.where(series.observed, weights, 0)

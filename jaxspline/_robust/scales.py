@@ -102,7 +102,9 @@ class LocalScale(EstimatedScale):
         self._least_at_ends = spread.least_at_ends(sample.series, typical_miss)
         self._stated_df = None
         if not sample.chooses_lam:
-            self._stated_df = totals_at("df", sample.series, None, sample.stated_log_lam).df
+            self._stated_df = totals_at(
+                "df", sample.solver.sweeps, sample.series, None, sample.stated_log_lam
+            ).df
 
     def _least_at_sites(self, rounding: Array) -> Array:
         return jnp.maximum(2 * rounding, self._least_at_ends)

@@ -65,7 +65,9 @@ class Smoothness:
 
     def _read(self, pseudo: Array, points: Array) -> tuple[Array, Array, Array]:
         series = self.merged.refilled(pseudo)
-        objective = objective_of(self.selection.criterion, series, self.design.target, self.space)
+        objective = objective_of(
+            self.selection.criterion, self.plan, series, self.design.target, self.space
+        )
 
         def read(at: Array) -> tuple[Array, Array, Array]:
             totals = (objective.quick_totals or objective.totals)(at)

@@ -84,7 +84,7 @@ def bias_nearby(sample: Sample, fitted: Array, factors: Array) -> Array:
 
 def _nearness_to_an_end(sample: Sample, steps: Array, inside: Array) -> Array:
     """1 at an end or beside a long gap, and falling as the bias does. `steps` are in widths."""
-    latest = sample.series.plan.reductions.latest
+    latest = sample.series.reductions.latest
     observed = sample.series.observed
     is_first = ~latest(observed, observed, False)
     longer_step = jnp.maximum(steps, latest(observed, steps, jnp.inf, reverse=True))
@@ -150,9 +150,7 @@ def _window_sums(
         scan = sample.solver.sweeps.scan
         zeros = [jnp.zeros_like(decay)] * len(values)
         ends, sums = scan(step, zeros, (decays, values), reverse=reverse)
-        if (
-            sample.series.plan.model.cyclic
-        ):  # what leaves at one end comes in at the other, for ever
+        if sample.series.model.cyclic:  # what leaves at one end comes in at the other, for ever
             start = [end * decay / (1 - decay**sites) for end in ends]
             _, sums = scan(step, start, (decays, values), reverse=reverse)
         return sums
@@ -175,7 +173,7 @@ def least_scale(sample: Sample) -> tuple[Array, Array]:
     """
     series = sample.series
     y = sample.y
-    reductions = series.plan.reductions
+    reductions = series.reductions
     steps = series.steps
     change = y - reductions.latest(series.observed, y, 0)
     earlier_step, earlier_change = reductions.latest(steps > 0, (steps, change), (0, 0))

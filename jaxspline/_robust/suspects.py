@@ -54,7 +54,7 @@ def screen(sample: Sample, typical_miss: Array) -> Screening:
     series = sample.series
     y = sample.y
     behind = series.steps
-    ahead = series.plan.reductions.latest(series.observed, behind, -1, reverse=True)
+    ahead = series.reductions.latest(series.observed, behind, -1, reverse=True)
     is_first = series.observed.argmax() == jnp.arange(len(y), dtype=int)
     behind = jnp.where(is_first, -1, behind)
     around = jnp.inf if series.closing_gap is None else series.closing_gap

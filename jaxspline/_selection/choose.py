@@ -19,7 +19,6 @@ from jaxspline._selection.searches import Found
 from jaxspline._selection.space import SearchSpace, search_space
 from jaxspline._selection.stages import Range
 from jaxspline._series.series import Series
-from jaxspline._series.sites import sort_sites
 
 
 class _Survey(NamedTuple):
@@ -75,8 +74,8 @@ def _each(function: Callable[..., Any], task: Task, *operands: Any, like: Any = 
     """`function(evidence, target, *extras)` over the batch. Any known leaders follow y."""
 
     def kernel(plan: Plan, design: Design, y: Array, leaders: Array | None, *extras: Any) -> Any:
-        series = Series(plan, sort_sites(plan, design, y))
-        return function(merge_copies(series, leaders), design.target, *extras)
+        series = Series.of(plan, design, y)
+        return function(plan, merge_copies(series, leaders), design.target, *extras)
 
     return per_series(kernel, task, *operands, like=like)
 
@@ -90,14 +89,14 @@ def _like_a_search(plan: Plan, design: Design, y: Array, *_: Any) -> tuple[Found
     return Found(number, flag, flag, jnp.int32(0)), survey
 
 
-def _survey(rows: MergedRows, _: Any) -> _Survey:
+def _survey(plan: Plan, rows: MergedRows, _: Any) -> _Survey:
     return _Survey(search_space(rows.series), rows.leaders)
 
 
 def _search(
-    selection: Selection, rows: MergedRows, target: Any, init: Any
+    selection: Selection, plan: Plan, rows: MergedRows, target: Any, init: Any
 ) -> tuple[Found, _Survey]:
-    objective = objective_of(selection.criterion, rows.series, target)
+    objective = objective_of(selection.criterion, plan, rows.series, target)
     return objective.solve(selection.search, init), _Survey(objective.space, rows.leaders)
 
 
@@ -105,8 +104,8 @@ def _pooled(model: Model, design: Design, y: Array, survey: _Survey) -> Objectiv
     pool = Pool(survey.spaces)
     criterion = _selection(model).criterion
 
-    def of_series(rows: MergedRows, target: Any, at: Array) -> Any:
-        return totals_at(criterion, rows.series, target, at)
+    def of_series(plan: Plan, rows: MergedRows, target: Any, at: Array) -> Any:
+        return totals_at(criterion, plan.sweeps, rows.series, target, at)
 
     def totals(at: Array) -> Any:
         at = at.reshape((1,) * (y.ndim - 1))
@@ -134,8 +133,10 @@ def _root_jvp(model: Model, primals: Any, tangents: Any) -> tuple[Array, Array]:
     if not any(map(moves, jax.tree.leaves(tangents[:2]))):
         return root, jnp.zeros_like(root)
 
-    def of_series(rows: MergedRows, target: Any, space: SearchSpace, at: Array) -> Array:
-        return objective_of(selection.criterion, rows.series, target, space).condition(at)
+    def of_series(
+        plan: Plan, rows: MergedRows, target: Any, space: SearchSpace, at: Array
+    ) -> Array:
+        return objective_of(selection.criterion, plan, rows.series, target, space).condition(at)
 
     def condition(design: Design, y: Array, at: Array) -> Array:
         if selection.pooled:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxspline._backend.plan import Loops
+from jaxspline._backend.plan import Loops, Plan
 from jaxspline._numerics.logs import floored_log
 from jaxspline._selection import searches
 from jaxspline._selection.descent import with_slope
@@ -17,6 +17,7 @@ from jaxspline._series import scores
 from jaxspline._series.quick_scores import quick_totals
 from jaxspline._series.scores import Totals
 from jaxspline._series.series import Series
+from jaxspline._solver.sweeps import Sweeps
 
 
 class Objective(NamedTuple):
@@ -104,24 +105,30 @@ class Objective(NamedTuple):
         return found._replace(log_lam=jnp.where(space.usable, log_lam, 0))
 
 
-def totals_at(criterion: str, series: Series, target: Array | None, log_lam: Array) -> Totals:
+def totals_at(
+    criterion: str, sweeps: Sweeps, series: Series, target: Array | None, log_lam: Array
+) -> Totals:
     system = series.system(log_lam)
     noise_variance = None
     if criterion == "mse" and target is not None:
         root_scale = jnp.exp(-series.log_loss_scale() / 2)
         noise_variance = target * root_scale * root_scale
-    found = scores.diagnose_for(criterion, series, system)
+    found = scores.diagnose_for(criterion, sweeps, series, system)
     return scores.totals(criterion, series, system, found, noise_variance)
 
 
 def objective_of(
-    criterion: str, series: Series, target: Array | None, space: SearchSpace | None = None
+    criterion: str,
+    plan: Plan,
+    series: Series,
+    target: Array | None,
+    space: SearchSpace | None = None,
 ) -> Objective:
     return Objective(
         criterion,
         space or search_space(series),
-        partial(totals_at, criterion, series, target),
+        partial(totals_at, criterion, plan.sweeps, series, target),
         target,
-        quick_totals(criterion, series),
-        series.plan.loops,
+        quick_totals(criterion, plan, series),
+        plan.loops,
     )

@@ -17,6 +17,7 @@ from jax import Array, lax
 
 from jaxspline._backend.ordering import in_any_lane
 from jaxspline._model import Design, Golden, Model
+from jaxspline._series.scaling import steps_between
 from jaxspline._series.series import Series
 from jaxspline._solver.arithmetic import reciprocal, total
 
@@ -78,7 +79,7 @@ def merge_copies(
 
     `known` may be the leaders that an earlier call found, which spares judging the rows again.
     """
-    if not may_merge(series.plan.model):
+    if not may_merge(series.model):
         return MergedRows(series)
     steps = series.steps
     positions = jnp.arange(len(series.x), dtype=jnp.int32)
@@ -138,7 +139,7 @@ def _merged(series: Series, leaders: Array) -> tuple[Array, ...]:
     mean_weights = weight * reciprocal(rows)
     mean_weights *= 1 + jnp.sum(weight - mean_weights) * reciprocal(mean_weights.sum())
     is_kept = observed & leads
-    steps = jnp.where(is_kept, series.distances_since(is_kept), 0)
+    steps = steps_between(series.reductions, series.sites, is_kept)
     spans_x = jnp.any(~leads & (series.steps > 0))
     count = is_kept.sum(dtype=weights.dtype)
     return shares, _sums(leaders, shares * series.y), mean_weights, steps, count, spans_x
@@ -153,7 +154,7 @@ def _leaders_of_copies(series: Series, has_outliers: bool) -> Array:
     """For each row, the position of the first row that it is merged with, or else its own."""
     steps, y, weights = lax.stop_gradient((series.steps, series.y, series.weights))
     positions = jnp.arange(len(y), dtype=jnp.int32)
-    latest = series.plan.reductions.latest
+    latest = series.reductions.latest
     is_first = series.observed & (positions == series.observed.argmax().astype(jnp.int32))
     mean_step = _mean_step(series)
 

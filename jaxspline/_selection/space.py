@@ -48,7 +48,7 @@ def search_space(series: Series) -> SearchSpace:
         pinned=_pinned_sites(series),
         size=jnp.sum(weights * ((y + series.centre / series.scale) ** 2 + 64 * y**2)),
     )
-    return series.plan.loops.compound(partial(_space, series))(summary)
+    return series.compound(partial(_space, series))(summary)
 
 
 def _space(series: Series, summary: _Summary) -> SearchSpace:
@@ -62,7 +62,7 @@ def _space(series: Series, summary: _Summary) -> SearchSpace:
 
     # The slowest bend of a free beam has about (m + 1) / 2 half waves, of a ring 2, and of a beam
     # that is held at one end 1 / 2.
-    half_waves = 0.5 if series.sites.pins else 2 if series.plan.model.cyclic else (order + 1) / 2
+    half_waves = 0.5 if series.sites.pins else 2 if series.model.cyclic else (order + 1) / 2
     core_upper = series.log_lam_of_first_bend() - 2 * order * math.log(half_waves) + 1.5
     least = series.log_lam_representable()
     core_lower = jnp.maximum(typical - 2 - (series.log_stiffest - log_roughness), least + 1)
@@ -89,7 +89,7 @@ def _space(series: Series, summary: _Summary) -> SearchSpace:
         range=range_,
         n=series.count,
         distinct=intervals + 1 - summary.pinned,
-        least_df=jnp.asarray(series.plan.model.least_df, dtype),
+        least_df=jnp.asarray(series.model.least_df, dtype),
         can_interpolate=series.can_interpolate() & jnp.logical_not(series.hides_near_ties),
         usable=series.valid & series.enough,
         rounding=eps**2 * jnp.maximum(summary.size, series.total_weight),
@@ -102,7 +102,7 @@ def _pinned_sites(series: Series) -> Array:
     if 0 not in series.sites.pins:
         return jnp.zeros_like(series.count)
     pinned = series.sites.pins[0][0]
-    previous = series.plan.reductions.latest(
+    previous = series.reductions.latest(
         series.observed | pinned, jnp.where(pinned, jnp.inf, series.x), jnp.inf
     )
     return jnp.sum(pinned & (previous == series.x), dtype=series.x.dtype)

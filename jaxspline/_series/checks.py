@@ -5,6 +5,7 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxspline._backend.plan import Plan
 from jaxspline._curves.pieces import taylor
 from jaxspline._series.series import Series
 from jaxspline._solver.arithmetic import reciprocal
@@ -46,14 +47,14 @@ def search_status(converged: Array, at_bound: Array) -> Array:
     return jnp.where(converged, status, Status.NOT_CONVERGED.value).astype(jnp.int32)
 
 
-def is_doubtful(series: Series, system: System, found: Diagnostics | None) -> Array:
+def is_doubtful(plan: Plan, series: Series, system: System, found: Diagnostics | None) -> Array:
     """Whether rounding has cost the fit its precision."""
     # On an even grid, rounding drifts in step over the sites being averaged.
     averaged = 3 * jnp.exp(-series.log_spacing) / system.per_unit
-    run = series.plan.sweeps.dependent_steps(
+    run = plan.sweeps.dependent_steps(
         jnp.minimum(averaged, series.count / series.order), len(series.x)
     )
-    drifts = series.plan.rounding * series.eps * run > _MOST_DRIFT
+    drifts = plan.rounding * series.eps * run > _MOST_DRIFT
     if series.sites.rounding is not None and series.sites.cycle is not None:
         drifts |= series.sites.rounding > _MOST_FOLD_ROUNDING * series.sites.cycle
     if found is None:

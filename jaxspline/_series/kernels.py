@@ -21,7 +21,6 @@ from jaxspline._series.checks import (
     unless_failed,
 )
 from jaxspline._series.series import Series
-from jaxspline._series.sites import sort_sites
 from jaxspline._series.statistics import FitStatistics, mean_loss, statistics_of
 from jaxspline._solver.arithmetic import reciprocal
 from jaxspline._solver.diagnostics import diagnose
@@ -43,7 +42,7 @@ def stated_log_lam(series: Series, design: Design) -> tuple[Array, Array]:
 
 
 def lam_of_period(plan: Plan, design: Design, y: Array) -> tuple[Array, Array]:
-    return stated_log_lam(Series(plan, sort_sites(plan, design, y)), design)
+    return stated_log_lam(Series.of(plan, design, y), design)
 
 
 def values_at_sites(
@@ -56,7 +55,7 @@ def values_at_sites(
     max_gap: Array | None,
 ) -> tuple[Array, Array]:
     """A derivative below m, at x or at the new points that follow it, and the status."""
-    series = Series(plan, sort_sites(plan, design, y))
+    series = Series.of(plan, design, y)
     log_lam, at_bound = stated_log_lam(series, design)
     system = series.system(log_lam)
     values, found = plan.solver.values(system, series.y, output.nu)
@@ -74,7 +73,7 @@ def values_at_sites(
     values += jnp.where(overflowed, values.dtype.type(jnp.nan), 0)
 
     status = unless_failed(
-        status, overflowed | is_doubtful(series, system, found), Status.IMPRECISE
+        status, overflowed | is_doubtful(plan, series, system, found), Status.IMPRECISE
     )
     status = unless_failed(status, at_bound, Status.AT_BOUND)
     if new_points is None:
@@ -95,7 +94,7 @@ class FullFit(NamedTuple):
 
 def full_fit(plan: Plan, design: Design, y: Array, level: Array) -> tuple[FullFit, Array]:
     """Everything that a `Spline` holds, and the status."""
-    series = Series(plan, sort_sites(plan, design, y))
+    series = Series.of(plan, design, y)
     log_lam, at_bound = stated_log_lam(series, design)
     system = series.system(log_lam)
     blocked = plan.model.leave_out > 0
@@ -118,7 +117,7 @@ def full_fit(plan: Plan, design: Design, y: Array, level: Array) -> tuple[FullFi
     pieces = _pieces(series, tuple(jnp.where(usable, a, 0) for a in curve), system.per_unit, usable)
     shifted_y = None if design.remainder is None else y + _shift(series, pieces, len(y))
     fit = FullFit(fitted, residuals, leverage, log_lam, lam, statistics, pieces, shifted_y)
-    status = unless_failed(status, is_doubtful(series, system, found), Status.IMPRECISE)
+    status = unless_failed(status, is_doubtful(plan, series, system, found), Status.IMPRECISE)
     return fit, unless_failed(status, at_bound, Status.AT_BOUND)
 
 
@@ -128,7 +127,7 @@ def same_at_ties(series: Series, values: Array) -> Array:
     fixed = lax.stop_gradient(values)
 
     def shared() -> Array:
-        later = series.plan.reductions.latest(is_last, fixed, 0, reverse=True)
+        later = series.reductions.latest(is_last, fixed, 0, reverse=True)
         return jnp.where(is_last, fixed, later)
 
     return lax.cond(in_any_lane(~is_last.all()), shared, lambda: fixed) + (values - fixed)
@@ -196,9 +195,9 @@ def values_on_pieces(
 
 def gcv_score(plan: Plan, design: Design, y: Array) -> tuple[Array, Array]:
     """The GCV score, and the status."""
-    series = Series(plan, sort_sites(plan, design, y))
+    series = Series.of(plan, design, y)
     system = series.system(design.log_lam)
-    found = scores.diagnose_for("gcv", series, system)
+    found = scores.diagnose_for("gcv", plan.sweeps, series, system)
     status = status_of(series, design.log_lam, found.residual.force)
     score = mean_loss(
         series, scores.with_gamma(scores.totals("gcv", series, system, found), design.gamma)
@@ -208,7 +207,7 @@ def gcv_score(plan: Plan, design: Design, y: Array) -> tuple[Array, Array]:
 
 def can_leave_out(plan: Plan, design: Design, y: Array) -> Array:
     """Whether enough distinct sites remain without any one observation's block."""
-    series = Series(plan, sort_sites(plan, design, y))
+    series = Series.of(plan, design, y)
     rows = plan.model.leave_out
     n = len(y)
     rows = min(rows, n)

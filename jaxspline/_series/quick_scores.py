@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxspline._backend.lanes import lanes_last
+from jaxspline._backend.plan import Plan
 from jaxspline._series.scores import Totals
 from jaxspline._series.series import Series
 from jaxspline._solver.arithmetic import reciprocal
@@ -17,25 +18,25 @@ from jaxspline._solver.kalman import Filter, Observation
 from jaxspline._solver.system import Site
 
 
-def quick_totals(criterion: str, series: Series) -> Callable[[Array], Totals] | None:
+def quick_totals(criterion: str, plan: Plan, series: Series) -> Callable[[Array], Totals] | None:
     """As a function of log lam, or None if this criterion needs both sweeps here."""
-    if series.plan.scores_by_filter and criterion in ("gcv", "reml", "df"):
-        return _by_filter(criterion, series)
-    if series.plan.scores_in_one_sweep and criterion in ("gcv", "reml"):
-        return _by_rotations(criterion, series)
+    if plan.scores_by_filter and criterion in ("gcv", "reml", "df"):
+        return _by_filter(criterion, plan, series)
+    if plan.scores_in_one_sweep and criterion in ("gcv", "reml"):
+        return _by_rotations(criterion, plan, series)
     return None
 
 
-def _by_filter(criterion: str, series: Series) -> Callable[[Array], Totals]:
+def _by_filter(criterion: str, plan: Plan, series: Series) -> Callable[[Array], Totals]:
     n = series.count
     y = jnp.zeros(series.y.shape, n.dtype) if criterion == "df" else _detrended(series)
     observations = lanes_last(Observation(series.weights, y, series.gaps, series.softness))
-    strands = observations.dealt(series.plan.filtered_at_once)
+    strands = observations.dealt(plan.filtered_at_once)
     per_span = jnp.exp(-series.log_span)
 
     def totals(log_lam: Array) -> Totals:
-        compliance = series.plan.loops.compound(series.compliance_of_span)(log_lam)
-        kalman = Filter(series.plan.sweeps.scan, strands, per_span, compliance)
+        compliance = series.compound(series.compliance_of_span)(log_lam)
+        kalman = Filter(plan.sweeps.scan, strands, per_span, compliance)
         if criterion == "reml":
             return Totals(n, None, None, *kalman.likelihood())
         zero = jnp.zeros_like(n)
@@ -67,14 +68,14 @@ def _detrended(series: Series) -> Array:
     return jnp.where(series.observed, series.y - slope * (x - centre), 0)
 
 
-def _by_rotations(criterion: str, series: Series) -> Callable[[Array], Totals]:
+def _by_rotations(criterion: str, plan: Plan, series: Series) -> Callable[[Array], Totals]:
     """For a linear spline, or a series in chunks, which the filter cannot take.
 
     Each innovation has a weight v and a force g. With all the weights scaled by s,
 
         sum(w r^2) = d/dlog(s) sum(g^2 / v)        n - df = sum(dlog(v) / dlog(s))
     """
-    accumulate = series.plan.sweeps.accumulate
+    accumulate = plan.sweeps.accumulate
     n = series.count
     weights, force, ties, scatter = _with_first_site_pooled(series)
 

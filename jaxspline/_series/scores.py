@@ -19,6 +19,7 @@ from jaxspline._series.series import Series
 from jaxspline._solver.arithmetic import reciprocal, total
 from jaxspline._solver.diagnostics import Diagnostics, diagnose, predict_left_out
 from jaxspline._solver.factor import Leftover
+from jaxspline._solver.sweeps import Sweeps
 from jaxspline._solver.system import System
 
 
@@ -33,11 +34,9 @@ class Totals(NamedTuple):
     interpolates: Any = None  # as far as one sweep can tell
 
 
-def diagnose_for(criterion: str, series: Series, system: System) -> Diagnostics:
-    blocked = criterion == "cv" and series.plan.model.leave_out > 0
-    return diagnose(
-        series.plan.sweeps, system, series.force, likelihood=criterion == "reml", sides=blocked
-    )
+def diagnose_for(criterion: str, sweeps: Sweeps, series: Series, system: System) -> Diagnostics:
+    blocked = criterion == "cv" and series.model.leave_out > 0
+    return diagnose(sweeps, system, series.force, likelihood=criterion == "reml", sides=blocked)
 
 
 def totals(
@@ -56,9 +55,9 @@ def totals(
     loss = log_det = jnp.zeros_like(df)
     if criterion == "gcv":
         loss = squares(residual.force, weights, series.count * reciprocal(residual_df))
-    elif criterion == "cv" and series.plan.model.leave_out:
+    elif criterion == "cv" and series.model.leave_out:
         predicted = predict_left_out(
-            system, series.knots(), series.sites.remainder, found.sides, series.plan.model.leave_out
+            system, series.knots(), series.sites.remainder, found.sides, series.model.leave_out
         )
         loss = squares(weights * (series.y - predicted), weights)
     elif criterion == "cv":
@@ -92,7 +91,7 @@ def _penalised_loss(series: Series, found: Diagnostics) -> Array:
     loss = likelihood.innovation.cost.sum()
     if likelihood.closing_cost is not None:
         loss += likelihood.closing_cost[-1]
-    if not series.plan.task.moves_sites:
+    if not series.moves_sites:
         return loss
     # A tie among the first m sites changes which of them have an innovation. Their sum does not
     # jump, but its derivative in x is lost. That of sum(w y r) is not.

@@ -1,157 +1,125 @@
-"""Clean, measure and scale one series.
+"""One series, sorted, cleaned and scaled, and the `System` that it gives for any lam.
 
 The spline does not depend on the units it is computed in, so no gradient passes through a scale.
 Smoothness travels as log lam, in the caller's units, where lam itself could overflow.
 """
 
-import copy
 import math
-from dataclasses import replace
-from functools import cached_property, partial
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxspline._backend.plan import Plan
-from jaxspline._backend.reductions import ANY, LEAST, MOST, SUM, Terms
-from jaxspline._series.sites import Sites, as_scale, is_scale
+from jaxspline._backend.reductions import Reductions
+from jaxspline._model import Design, Model
+from jaxspline._series import scaling
+from jaxspline._series.sites import Sites, as_scale, sort_sites
 from jaxspline._solver.system import System
 
 
+@dataclass(frozen=True, eq=False)
 class Series:
-    """Sorted sites as the solver sees them. Bad values are replaced, and clear `valid`.
+    """Sorted sites as the solver sees them. Bad values have been replaced, and clear `valid`."""
 
-    Attributes:
-        weights: Over their largest; 0 at a missing point.
-        y: (y - centre) / scale; 0 at a missing point.
-        anchored: Observed or pinned.
-    """
+    model: Model
+    sites: Sites  # before they were cleaned and scaled
+    valid: Array
+    enough: Array  # distinct sites are observed for the polynomial that goes unpenalised
 
-    # Both are set by `with_merged_rows`.
+    # Each of these has the shape (sites,).
+    x: Array  # 0 where it is not `located`
+    y: Array  # (y - centre) / scale; 0 at a missing point
+    weights: Array  # over the heaviest; 0 at a missing point
+    gaps: Array  # to the next site; 0 at the last
+    steps: Array  # from each observed site back to the one before it; 0 elsewhere
+    softness: Array | None  # the least roughness, over that of the interval to the right
+    located: Array  # x is finite
+    observed: Array  # the weight is positive
+    anchored: Array  # observed or pinned
+
+    # These are scalars.
+    centre: Array
+    scale: Array
+    count: Array  # of the observed points
+    total_weight: Array
+    start: Array  # the first anchored x
+    end: Array
+    closing_gap: Array | None  # on a cycle, from the last site around to the first
+
+    # So are these logarithms: of weights, of roughness, and of lengths along x.
+    log_heaviest: Array
+    log_lightest: Array
+    log_softest: Array
+    log_stiffest: Array
+    log_span: Array
+    log_spacing: Array  # the span over the number of steps
+    log_narrowest: Array
+    log_widest: Array
+
+    # All that a series needs of the `Plan`.
+    reductions: Reductions
+    compound: Callable[[Callable], Callable]
+    moves_sites: bool  # a derivative in x is being taken
+
     has_merged_rows: Array | bool = False
-    hides_near_ties: Array | bool = False
+    hides_near_ties: Array | bool = False  # some of the rows that were merged had different x
 
-    def __init__(self, plan: Plan, sites: Sites) -> None:
-        self.plan = plan
-        self.sites = sites
-        self.order = plan.model.order
-        self.eps = float(jnp.finfo(sites.x.dtype).eps)
-        self.valid = sites.valid
-        self.located = jnp.isfinite(sites.x)
-        self.x = jnp.where(self.located, sites.x, 0)
-        gaps = jnp.diff(self.x)
-        if sites.remainder is not None:
-            gaps = jnp.maximum(gaps + jnp.diff(sites.remainder), 0)
-        self.gaps = jnp.pad(jnp.where(self.located[1:] & self.located[:-1], gaps, 0), (0, 1))
-        self._scale_weights()
-        self.observed = self.anchored = self.weights > 0
+    @classmethod
+    def of(cls, plan: Plan, design: Design, y: Array) -> "Series":
+        """`design` has been through `with_all_sites`."""
+        sites = sort_sites(plan, design, y)
+        reductions = plan.reductions
+        weights = scaling.scaled_weights(reductions, sites)
+        roughness = scaling.scaled_roughness(sites)
+        observed = weights.scaled > 0
+        anchored = observed
         for pinned, _ in sites.pins.values():
-            self.anchored |= pinned
-        self._scale_roughness()
-        self._measure()
-        self._scale_y(sites.y, self.total_weight)
+            anchored |= pinned
+        extent = scaling.measure(plan, sites, weights.scaled, anchored)
+        values = scaling.scaled_y(reductions, sites.y, weights.scaled, extent.total_weight)
+        return cls(
+            model=plan.model,
+            sites=sites,
+            valid=sites.valid & weights.valid & roughness.valid & extent.valid & values.valid,
+            enough=extent.enough,
+            x=sites.finite_x,
+            y=values.scaled,
+            weights=weights.scaled,
+            gaps=extent.gaps,
+            steps=scaling.steps_between(reductions, sites, observed),
+            softness=roughness.softness,
+            located=sites.located,
+            observed=observed,
+            anchored=anchored,
+            centre=values.centre,
+            scale=values.scale,
+            count=extent.observed_count,
+            total_weight=extent.total_weight,
+            start=extent.start,
+            end=extent.end,
+            closing_gap=extent.closing_gap,
+            log_heaviest=weights.log_heaviest,
+            log_lightest=weights.log_lightest,
+            log_softest=roughness.log_softest,
+            log_stiffest=roughness.log_stiffest,
+            log_span=extent.log_span,
+            log_spacing=extent.log_spacing,
+            log_narrowest=extent.log_narrowest,
+            log_widest=extent.log_widest,
+            reductions=reductions,
+            compound=plan.loops.compound,
+            moves_sites=plan.task.moves_sites,
+        )
 
-    def _scale_weights(self) -> None:
-        weights = self.sites.weights
-        missing = self.sites.missing
-        present = self.located if missing is None else self.located & ~missing
-        self.log_heaviest = self.log_lightest = jnp.zeros((), self.x.dtype)
-        if weights is None:
-            self.weights = present.astype(self.x.dtype)
-            return
+    @property
+    def order(self) -> int:
+        return self.model.order
 
-        def terms(weight: Array, present: Array) -> Terms:
-            usable = present & is_scale(weight)
-            return {
-                "bad": (ANY, (weight < 0) | jnp.isinf(weight) | jnp.isnan(weight) & present),
-                "heaviest": (MOST, jnp.where(usable, weight, 0)),
-                "lightest": (LEAST, jnp.where(usable, weight, jnp.inf)),
-            }
-
-        summary = self.plan.reductions.summarise(terms, weights, present)
-        heaviest = as_scale(summary["heaviest"])
-        self.valid &= ~summary["bad"]
-        self.log_heaviest = jnp.log(heaviest)
-        self.log_lightest = jnp.log(as_scale(summary["lightest"]))
-        self.weights = jnp.where(present & is_scale(weights), weights, 0) / heaviest
-
-    def _scale_roughness(self) -> None:
-        self.softness = None
-        roughness = self.sites.roughness
-        self.log_softest = self.log_stiffest = jnp.zeros((), self.x.dtype)
-        if roughness is not None:
-            usable = is_scale(roughness)
-            self.valid &= usable.all()
-            softest = as_scale(roughness.min(where=usable, initial=jnp.inf))
-            self.softness = 1 / (jnp.where(usable, roughness, softest) / softest)
-            self.log_softest = jnp.log(softest)
-            self.log_stiffest = self.log_softest - jnp.log(as_scale(self.softness.min()))
-
-    def _measure(self) -> None:
-        sites = self.sites
-        summarise = self.plan.reductions.summarise
-
-        def terms(x: Array, gap: Array, weight: Array, step: Array | None) -> Terms:
-            step = gap if step is None else step
-            return {
-                "bad": (ANY, jnp.isinf(x)),
-                "count": (SUM, (weight > 0).astype(jnp.int32)),
-                "weight": (SUM, weight),
-                "start": (LEAST, jnp.where(weight > 0, x, jnp.inf)),
-                "end": (MOST, jnp.where(weight > 0, x, -jnp.inf)),
-                "narrowest": (LEAST, jnp.where(is_scale(step), step, jnp.inf)),
-                "widest": (MOST, gap),
-            }
-
-        def beyond(site: Array, x: Array, weight: Array) -> Terms:
-            return {"next": (LEAST, jnp.where((weight > 0) & (x > site), x, jnp.inf))}
-
-        # New points may lie as close to a site as they like: they ask for no more detail.
-        steps = self._steps_between(self.anchored) if sites.is_extra is not None else None
-        summary = summarise(terms, sites.x, self.gaps, self.weights, steps)
-        site, start, end, widest = (summary[k] for k in ("start", "start", "end", "widest"))
-        fewest = 1 if sites.cycle is not None else self.order
-        for _ in range(fewest - 2):  # step to the last distinct site but one that is needed
-            site = summarise(partial(beyond, site), sites.x, self.weights)["next"]
-        self.enough = site < end if fewest > 1 else summary["count"] > 0
-        if sites.pins:
-            start, end = (self.x[position] for position in self.anchored_range())
-        self.start, self.end = lax.stop_gradient((start, end))
-        span = self.end - self.start
-        self.closing_gap = None
-        self.valid &= ~summary["bad"] & (span < jnp.inf)
-        if sites.cycle is not None:
-            self.closing_gap = jnp.maximum(sites.cycle - self.gaps.sum(), self.eps * sites.cycle)
-            span = sites.cycle
-            widest = jnp.maximum(widest, self.closing_gap)
-
-        self.count = summary["count"].astype(self.x.dtype)
-        self.total_weight = as_scale(summary["weight"])
-
-        def logarithms(*lengths: Array) -> tuple[Array, ...]:
-            span, narrowest, widest = (jnp.log(as_scale(length)) for length in lengths)
-            spacing = span - jnp.log(jnp.maximum(self.count - 1, 1))
-            return span, spacing, narrowest, jnp.maximum(widest, spacing)
-
-        lengths = lax.stop_gradient((span, summary["narrowest"], widest))
-        found = self.plan.loops.compound(logarithms)(*lengths)
-        self.log_span, self.log_spacing, self.log_narrowest, self.log_widest = found
-
-    def _scale_y(self, y: Array, total_weight: Array) -> None:
-        """Centring keeps a large offset from costing digits in the sweeps."""
-
-        def terms(y: Array, weight: Array) -> Terms:
-            part = jnp.where(weight > 0, weight * share * y, 0)
-            return {"mean": (SUM, part), "size": (SUM, jnp.where(jnp.isinf(y), jnp.inf, abs(part)))}
-
-        share = 1 / total_weight
-        summary = self.plan.reductions.summarise(terms, y, self.weights)
-        finite = summary["size"] < jnp.inf
-        self.valid &= finite
-        self.centre = jnp.where(finite, summary["mean"], 0)
-        self.scale = as_scale(summary["size"])
-        clean = (self.weights > 0) & (abs(y) < jnp.inf)
-        self.y = jnp.where(clean, (y - self.centre) * (1 / self.scale), 0)
+    @property
+    def eps(self) -> float:
+        return float(jnp.finfo(self.x.dtype).eps)
 
     def with_merged_rows(
         self, y: Array, weights: Array, steps: Array, count: Array, spans_x: Array
@@ -160,27 +128,27 @@ class Series:
 
         `spans_x` says whether some of the rows that were merged had different x.
         """
-        fewer = copy.copy(self)
-        fewer.y = y
-        fewer.weights = weights
-        fewer.steps = steps
-        fewer.count = count
-        fewer.observed = weights > 0
-        fewer.anchored = jnp.where(self.observed, fewer.observed, self.anchored)
-        fewer.has_merged_rows = count < self.count
-        fewer.hides_near_ties = spans_x
-        return fewer
+        observed = weights > 0
+        return replace(
+            self,
+            y=y,
+            weights=weights,
+            steps=steps,
+            count=count,
+            observed=observed,
+            anchored=jnp.where(self.observed, observed, self.anchored),
+            has_merged_rows=count < self.count,
+            hides_near_ties=spans_x,
+        )
 
     def refilled(self, y: Array, factors: Array | None = None) -> "Series":
         """With other y, and with factors on the weights. The scales of x and the weights stay."""
-        other = copy.copy(self)
-        total = self.total_weight
-        if factors is not None:
-            other.weights = self.weights * factors
-            sums = self.plan.reductions.summarise(lambda w: {"sum": (SUM, w)}, other.weights)
-            total = as_scale(sums["sum"])
-        other._scale_y(y, total)
-        return other
+        weights = self.weights if factors is None else self.weights * factors
+        total_weight = self.total_weight if factors is None else as_scale(weights.sum())
+        values = scaling.scaled_y(self.reductions, y, weights, total_weight)
+        return replace(
+            self, weights=weights, y=values.scaled, centre=values.centre, scale=values.scale
+        )
 
     def mean(self, values: Array) -> Array:
         """The unweighted mean over the observed points."""
@@ -191,29 +159,9 @@ class Series:
     def force(self) -> Array:
         return self.weights * self.y
 
-    @cached_property
-    def steps(self) -> Array:
-        """From each observed site back to the one before it; 0 elsewhere."""
-        return self._steps_between(self.observed)
-
-    def _steps_between(self, marked: Array) -> Array:
-        return jnp.where(marked, self.distances_since(marked), 0)
-
-    def distances_since(self, marked: Array) -> Array:
-        """From each site back to the last marked one before it, or 0 if there is none."""
-        latest = self.plan.reductions.latest
-        remainder = self.sites.remainder
-        previous = latest(marked, self.x, jnp.inf)
-        distances = self.x - previous
-        if remainder is not None:
-            distances = jnp.maximum(distances + (remainder - latest(marked, remainder, 0)), 0)
-        return jnp.where(previous < jnp.inf, distances, 0)
-
     def anchored_range(self) -> tuple[Array, Array]:
-        """The positions of the first and the last such site."""
-        positions = jnp.arange(len(self.x), dtype=jnp.int32)
-        first = positions.min(where=self.anchored, initial=len(self.x) - 1)
-        return first, positions.max(where=self.anchored, initial=0)
+        """The positions of the first and the last anchored site."""
+        return scaling.first_and_last(self.anchored)
 
     def knots(self) -> Array:
         """x, in which unknown sites repeat the last known one."""
@@ -259,15 +207,15 @@ class Series:
 
         That keeps the factor's entries near 1 at any lam, n and degree, which float32 needs.
         """
-        log_lam, unit, per_unit = self.plan.loops.compound(self._scaled)(log_lam)
+        log_lam, unit, per_unit = self.compound(self._scaled)(log_lam)
         system = System(self.order, self.weights, self.gaps, log_lam, per_unit, self.softness)
-        return self._constrained(system, unit) if self.plan.model.is_constrained else system
+        return self._constrained(system, unit) if self.model.is_constrained else system
 
     def _scaled(self, log_lam: Array) -> tuple[Array, Array, Array]:
         negligible = self.log_lam_of_last_detail() + math.log(self.eps / 8)
         least = jnp.maximum(negligible, self.log_lam_representable())  # it stands in for lam = 0
         log_lam = jnp.where(log_lam >= least, log_lam, least)
-        if self.plan.model.is_constrained:  # a spline that cannot bend at all would break them
+        if self.model.is_constrained:  # a spline that cannot bend at all would break them
             most = self.log_lam_of_first_bend() - math.log(self.eps)
             log_lam = jnp.where(log_lam <= most, log_lam, most)
         log_lam += self.log_softest - self.log_heaviest
@@ -290,7 +238,7 @@ class Series:
             for _ in range(nu):
                 value = value * unit
             pins[nu] = pinned.astype(unit.dtype), jnp.where(pinned, value, 0)
-        if self.plan.task.moves_sites:
+        if self.moves_sites:
             # Beside a rigid weight, the derivative in an empty interval is a difference of two huge
             # numbers. Opening it a little changes that derivative far less than they would.
             least = math.sqrt(self.eps) * jnp.exp(self.log_spacing)

@@ -45,9 +45,11 @@ def _joined(parts: list[Array]) -> Array:
 
 
 class Sites(NamedTuple):
-    """Sorted, but not yet cleaned or scaled."""
+    """Sorted, but not yet cleaned or scaled. The arrays that are not scalars are (sites,)."""
 
     x: Array
+    located: Array  # x is finite
+    finite_x: Array  # 0 where it is not
     y: Array
     weights: Array | None
     missing: Array | None  # there is no y
@@ -107,19 +109,22 @@ def sort_sites(plan: Plan, design: Design, y: Array) -> Sites:
     remainder = None
     if design.remainder is not None:
         remainder = _in_order(plan, x, ordering.sort(padded(design.remainder)))
+    located = jnp.isfinite(x)
     return Sites(
-        x,
-        y,
-        weights,
-        missing,
-        is_extra,
-        roughness,
-        pins,
-        cycle,
-        rounding,
-        valid,
-        ordering,
-        remainder,
+        x=x,
+        located=located,
+        finite_x=jnp.where(located, x, 0),
+        y=y,
+        weights=weights,
+        missing=missing,
+        is_extra=is_extra,
+        roughness=roughness,
+        pins=pins,
+        cycle=cycle,
+        rounding=rounding,
+        valid=valid,
+        ordering=ordering,
+        remainder=remainder,
     )
 
 

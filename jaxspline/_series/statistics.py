@@ -47,4 +47,4 @@ def _reml(series: Series, system: System, found: Diagnostics) -> Array:
     log_det = totals.log_det
     if system.closing_gap is None:
         log_det -= scores.log_det_of_polynomials(series)
-    return (series.count - series.plan.model.least_df) * log_loss + log_det
+    return (series.count - series.model.least_df) * log_loss + log_det

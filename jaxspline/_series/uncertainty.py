@@ -12,7 +12,6 @@ from jaxspline._model import Design, Square
 from jaxspline._numerics.logs import safe_sqrt
 from jaxspline._series.critical import critical_value
 from jaxspline._series.series import Series
-from jaxspline._series.sites import sort_sites
 from jaxspline._solver.arithmetic import reciprocal
 from jaxspline._solver.covariance import covariance, neighbours
 from jaxspline._solver.draws import deviations
@@ -74,7 +73,7 @@ class _Posterior:
     """Of derivative `nu`. `unit` takes a scaled deviation to the caller's units and noise."""
 
     def __init__(self, nu: int, count: int, plan: Plan, design: Design, y: Array) -> None:
-        self.series = series = Series(plan, sort_sites(plan, design, y))
+        self.series = series = Series.of(plan, design, y)
         self.system = series.system(design.log_lam)
         self.count = count
         self.known = series.located & ~jnp.isnan(design.log_lam)  # NaN where the fit failed

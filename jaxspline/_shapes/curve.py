@@ -13,8 +13,9 @@ from jaxspline._curves.pieces import taylor
 from jaxspline._model import Data, Design, Model
 from jaxspline._series.checks import unless_failed
 from jaxspline._series.kernels import FullFit, closed, full_fit, same_at_ties, stated_log_lam
+from jaxspline._series.scaling import distances_since
 from jaxspline._series.series import Series
-from jaxspline._series.sites import as_scale, sort_sites, with_all_sites
+from jaxspline._series.sites import as_scale, with_all_sites
 from jaxspline._shapes import interior
 from jaxspline._shapes.constraints import Constraints, Cubics
 from jaxspline._shapes.interior import Solution
@@ -41,7 +42,7 @@ class _Scaled:
     """The quadratic program of one series. Its y and its bounds are measured in units of `size`."""
 
     def __init__(self, plan: Plan, design: Design, y: Array, bounds: Any) -> None:
-        self.series = series = Series(plan, sort_sites(plan, design, y))
+        self.series = series = Series.of(plan, design, y)
         # Neither limit of lam has a barrier to work against, so stop just short of each.
         least = series.log_lam_of_last_detail() + math.log(series.eps) / 2
         most = series.log_lam_of_first_bend() - math.log(series.eps) * 0.75
@@ -97,10 +98,11 @@ class _Scaled:
         jerk = (cubics.right_curvature - cubics.left_curvature) / jnp.where(steps > 0, steps, 1)
         higher = [cubics.left_curvature, jerk]
         after_last = [a[first] if self.qp.cyclic else 0 for a in higher]
-        higher = series.plan.reductions.latest(steps > 0, higher, after_last, reverse=True)
+        higher = series.reductions.latest(steps > 0, higher, after_last, reverse=True)
 
         is_early = jnp.arange(len(steps), dtype=jnp.int32) < first
-        reach = jnp.where(series.observed, 0, series.distances_since(series.observed))
+        distances = distances_since(series.reductions, series.sites, series.observed)
+        reach = jnp.where(series.observed, 0, distances)
         early_reach = self.closing_step + (series.x - series.x[first]) * self.per_unit
         reach = jnp.where(is_early, early_reach, reach * self.per_unit)
         reach = jnp.where(series.located, reach, 0)

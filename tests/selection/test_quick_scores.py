@@ -12,7 +12,6 @@ from jaxspline._backend.plan import Task, Work, plan_for
 from jaxspline._model import Design, Model, Selection
 from jaxspline._selection.objectives import objective_of
 from jaxspline._series.series import Series
-from jaxspline._series.sites import sort_sites
 from tests.oracle import Dense
 
 LOG_LAMS = np.arange(-10.0, 16, 2.5)
@@ -22,7 +21,7 @@ def objective(criterion, design, y):
     task = Task(Work.SEARCH, Model(order=2, selection=Selection(criterion)))
     plan = plan_for("cpu", task, 2**14, len(y), y.dtype)._replace(ordering=Ordering())
     assert plan.scores_by_filter
-    return objective_of(criterion, Series(plan, sort_sites(plan, design, y)), None)
+    return objective_of(criterion, plan, Series.of(plan, design, y), None)
 
 
 @partial(jax.jit, static_argnums=0)
