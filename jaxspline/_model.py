@@ -1,6 +1,7 @@
 """A fit as the compiled code gets it: the `Model` is static, and the `Design` holds the numbers."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
 
 from jaxspline._numerics.logs import namespace
 
@@ -18,11 +19,23 @@ class Golden(NamedTuple):
     stride: float
 
 
+class Optimiser(Protocol):
+    """An optax optimiser, as far as a search needs to know it."""
+
+    @property
+    def init(self) -> Callable: ...
+    @property
+    def update(self) -> Callable: ...
+
+
+Search = str | Golden | Optimiser
+
+
 class Selection(NamedTuple):
     """How lam is to be found."""
 
     criterion: str = "gcv"  # or "df", to meet a target
-    search: Any = "global"
+    search: Search = "global"
     pooled: bool = False
 
 

@@ -39,10 +39,8 @@ def settle(model: Model, data: Data) -> Settled:
     design = design._replace(gamma=None)
     settled = None
     if selection is not None and (data.loss is None or selection.criterion == "df"):
-        found = choose(model, with_all_sites(design), y)
-        status = search_status(found.converged, found.at_bound)
-        settled = Settled(found.log_lam, status, found.evaluations)
-        design = design.at_lam(found.log_lam)
+        settled = choose(model, with_all_sites(design), y)
+        design = design.at_lam(settled.log_lam)
         model = model._replace(selection=None)
     if data.loss is not None:
         reweighted = reweight(model, with_all_sites(design), y, data.loss)

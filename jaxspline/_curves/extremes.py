@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxspline._backend.plan import Plan
 from jaxspline._curves.gaps import starts_in_long_gap
 from jaxspline._curves.pieces import Pieces, fold, rounding_of, taylor
-from jaxspline._numerics.tangents import as_root
+from jaxspline._numerics.implicit import as_root
 
 
 class _Segments(NamedTuple):
@@ -226,5 +226,6 @@ def _crossing(derivatives: tuple[Array, ...], low: Array, high: Array, digits: f
 
 
 def _as_zero(derivatives: tuple[Array, ...], step: Array) -> Array:
+    """`step`, differentiated as a root of the polynomial, whether that rises or falls there."""
     sign = lax.stop_gradient(jnp.sign(taylor(derivatives[1:], step)))
-    return as_root(lambda at: sign * taylor(derivatives, at), step)
+    return as_root(taylor, [sign * derivative for derivative in derivatives], step)

@@ -138,7 +138,7 @@ def _read_model(given: Arguments) -> Model:
     if (given.criterion == "mse") != (given.noise_variance is not None):
         raise ValueError("criterion='mse' needs noise_variance, and no other criterion uses it")
     if stated:
-        selection = Selection("df", None, bool(given.pooled)) if stated == ["df"] else None
+        selection = Selection("df", pooled=bool(given.pooled)) if stated == ["df"] else None
     elif given.loss is not None and given.loss._needs_stated_lam:
         raise ValueError(
             f"{type(given.loss).__name__} needs a stated smoothness: give lam, p, df or period"

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxspline._backend.plan import Plan, Task, Work
 from jaxspline._backend.primitive import per_series
 from jaxspline._model import Design, Model, Settled
-from jaxspline._numerics.tangents import PATIENCE, as_fixed_point
+from jaxspline._numerics.implicit import PATIENCE, as_fixed_point
 from jaxspline._robust.estimator import Estimator, Findings
 from jaxspline._robust.losses import Loss
 from jaxspline._robust.sample import Estimate, Sample, only_if

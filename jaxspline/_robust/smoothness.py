@@ -12,12 +12,13 @@ from jax import Array, lax
 
 from jaxspline._backend.plan import Plan
 from jaxspline._model import Design
+from jaxspline._numerics.implicit import by_its_gradients
 from jaxspline._numerics.logs import floored_log
-from jaxspline._numerics.tangents import by_its_gradients
 from jaxspline._selection.grid import GRID_POINTS
 from jaxspline._selection.objectives import objective_of
 from jaxspline._selection.repeats import merge_copies
 from jaxspline._selection.space import search_space
+from jaxspline._series.scores import Totals
 from jaxspline._series.series import Series
 
 _ABOVE_INTERPOLATION = 2.0  # in log lam, from the foot of a search's range; df is then near 0.85 n
@@ -63,17 +64,9 @@ class Smoothness:
             log_lam = jnp.clip(jnp.nan_to_num(init), self.least, self.range.core_upper)
         return log_lam, jnp.maximum(self.space.distinct / _PILOT_SITES, 1)
 
-    def _read(self, pseudo: Array, points: Array) -> tuple[Array, Array, Array]:
+    def _read(self, pseudo: Array, log_lams: Array) -> tuple[Array, Totals]:
         series = self.merged.refilled(pseudo)
-        objective = objective_of(
-            self.selection.criterion, self.plan, series, self.design.target, self.space
-        )
-
-        def read(at: Array) -> tuple[Array, Array, Array]:
-            totals = (objective.quick_totals or objective.totals)(at)
-            return objective.reading(totals, at).value, totals.df, totals.log_det
-
-        return self.plan.loops.map_grid(read, points)
+        return objective_of(self.plan, series, self.design, self.space).read_all(log_lams)
 
     def best_on_grid(self, pseudo: Array, log_lam: Array) -> Array:
         grid = jnp.linspace(self.range.core_upper, self.least, GRID_POINTS)
@@ -96,7 +89,7 @@ class Smoothness:
         width = self.series.eps ** (1 / 6)
         range_ = self.range
         offsets = jnp.array([-width, 0, width], log_lam.dtype)
-        values, df, log_det = self._read(pseudo, log_lam + offsets)
+        values, totals = self._read(pseudo, log_lam + offsets)
         is_finite = jnp.isfinite(values).all()  # a gamma makes GCV infinite below some lam
         below, here, above = jnp.where(is_finite, values, -offsets)
         slope = (above - below) / (2 * width)
@@ -105,9 +98,9 @@ class Smoothness:
         step = -slope / lax.stop_gradient(bend)
         is_level = is_finite & (abs(above - below) <= range_.noise)
         step -= lax.stop_gradient(jnp.where(is_level, step, 0))
-        if df is None:  # one sweep of REML gives only the determinant, whose slope holds it
-            return step, self.space.least_df + (log_det[0] - log_det[2]) / (2 * width)
-        return step, df[1]
+        if totals.df is None:  # one sweep of REML gives only the determinant, whose slope holds it
+            return step, self.space.least_df + (totals.log_det[0] - totals.log_det[2]) / (2 * width)
+        return step, totals.df[1]
 
     def ended(self, log_lam: Array) -> tuple[Array, Array]:
         """log lam, which is infinite at the upper bound, and whether it is at either."""

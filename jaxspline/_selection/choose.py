@@ -1,23 +1,23 @@
 """Choose lam for a batch, and differentiate the choice through the equation that it satisfies."""
 
-from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxspline._backend.plan import Plan, Task, Work
 from jaxspline._backend.primitive import per_series
-from jaxspline._model import Design, Model, Selection
-from jaxspline._numerics.tangents import moves, restrict, sparse_jvp
+from jaxspline._model import Design, Model, Settled
+from jaxspline._numerics.implicit import as_root
 from jaxspline._selection.objectives import Objective, objective_of, totals_at
 from jaxspline._selection.pool import Pool
-from jaxspline._selection.repeats import MergedRows, like_leaders, merge_copies
+from jaxspline._selection.repeats import like_leaders, merge_copies
 from jaxspline._selection.searches import Found
 from jaxspline._selection.space import SearchSpace, search_space
 from jaxspline._selection.stages import Range
+from jaxspline._series.checks import search_status
+from jaxspline._series.scores import Totals
 from jaxspline._series.series import Series
 
 
@@ -28,32 +28,43 @@ class _Survey(NamedTuple):
     leaders: Array | None  # of rows that were recorded twice
 
 
-def choose(model: Model, design: Design, y: Array) -> Found:
+_Surveyed = tuple[Design, Array, _Survey]  # a batch's design, its y, and its survey
+
+
+def choose(model: Model, design: Design, y: Array) -> Settled:
     """The result has the batch's rank. A bad start or target gives a log lam of NaN."""
-    selection = _selection(model)
+    assert model.selection is not None
+    is_pooled = model.selection.pooled
     init = lax.stop_gradient(design.log_init)
     design, valid = checked_target(design, model.order)
     design = design._replace(log_init=None)
 
+    # The search itself is no part of any derivative.
     fixed = lax.stop_gradient((design, y))
-    if selection.pooled:
-        survey = _each(_survey, Task(Work.DIAGNOSE, model), *fixed, None)
-        objective = _pooled(model, *fixed, survey)
-        init = None if init is None else Pool(survey.spaces).mean(init)
-        found = objective.solve(selection.search, init)
+    if is_pooled:
+        survey = per_series(_survey_series, Task(Work.DIAGNOSE, model), *fixed)
+        objective = _pooled_objective(model, *fixed, survey)
+        found = objective.solve(None if init is None else Pool(survey.spaces).mean(init))
         start = objective.space.range.start
     else:
-        search = partial(_search, selection)
         task = Task(Work.SEARCH, model)
-        found, survey = _each(search, task, *fixed, None, init, like=_like_a_search)
+        found, survey = per_series(_search_series, task, *fixed, init, like=_like_a_search)
         start = survey.spaces.range.start
 
-    interior = jnp.isfinite(found.log_lam) & ~found.at_bound
-    root = _root(model, design, y, survey, jnp.where(interior, found.log_lam, start))
-    found = found._replace(log_lam=jnp.where(interior, root, found.log_lam))
-    if selection.pooled:
+    # A lam between the bounds moves with the data. For any other, a harmless one stands in.
+    is_interior = jnp.isfinite(found.log_lam) & ~found.at_bound
+    root = as_root(
+        partial(_condition_of_pool if is_pooled else _conditions_of_batch, model),
+        (design, y, survey),
+        jnp.where(is_interior, found.log_lam, start),
+        least_slope=float(jnp.finfo(y.dtype).eps),
+        by_gradient=not is_pooled,
+    )
+    found = found._replace(log_lam=jnp.where(is_interior, root, found.log_lam))
+    if is_pooled:
         found = Found(*(value.reshape((1,) * (y.ndim - 1)) for value in found))
-    return found._replace(log_lam=jnp.where(valid, found.log_lam, y.dtype.type(jnp.nan)))
+    log_lam = jnp.where(valid, found.log_lam, y.dtype.type(jnp.nan))
+    return Settled(log_lam, search_status(found.converged, found.at_bound), found.evaluations)
 
 
 def checked_target(design: Design, harmless: float) -> tuple[Design, Array]:
@@ -65,22 +76,19 @@ def checked_target(design: Design, harmless: float) -> tuple[Design, Array]:
     return design._replace(target=jnp.where(in_range, design.target, harmless)), valid & in_range
 
 
-def _selection(model: Model) -> Selection:
-    assert model.selection is not None
-    return model.selection
+# Each series with a lam of its own.
 
 
-def _each(function: Callable[..., Any], task: Task, *operands: Any, like: Any = None) -> Any:
-    """`function(evidence, target, *extras)` over the batch. Any known leaders follow y."""
-
-    def kernel(plan: Plan, design: Design, y: Array, leaders: Array | None, *extras: Any) -> Any:
-        series = Series.of(plan, design, y)
-        return function(plan, merge_copies(series, leaders), design.target, *extras)
-
-    return per_series(kernel, task, *operands, like=like)
+def _search_series(
+    plan: Plan, design: Design, y: Array, init: Array | None
+) -> tuple[Found, _Survey]:
+    merged = merge_copies(Series.of(plan, design, y))
+    objective = objective_of(plan, merged.series, design)
+    return objective.solve(init), _Survey(objective.space, merged.leaders)
 
 
-def _like_a_search(plan: Plan, design: Design, y: Array, *_: Any) -> tuple[Found, _Survey]:
+def _like_a_search(plan: Plan, design: Design, y: Array, _: Array | None) -> tuple[Found, _Survey]:
+    """Arrays with the shapes and types of `_search_series`'s, which are quick to trace."""
     number = y[0]
     flag = jnp.bool(True)
     range_ = Range(*[number] * len(Range._fields))
@@ -89,90 +97,43 @@ def _like_a_search(plan: Plan, design: Design, y: Array, *_: Any) -> tuple[Found
     return Found(number, flag, flag, jnp.int32(0)), survey
 
 
-def _survey(plan: Plan, rows: MergedRows, _: Any) -> _Survey:
-    return _Survey(search_space(rows.series), rows.leaders)
+def _conditions_of_batch(model: Model, batch: _Surveyed, log_lam: Array) -> Array:
+    def condition(plan: Plan, design: Design, y: Array, survey: _Survey, log_lam: Array) -> Array:
+        series = merge_copies(Series.of(plan, design, y), survey.leaders).series
+        return objective_of(plan, series, design, survey.spaces).condition(log_lam)
+
+    assert model.selection is not None
+    task = Task(Work.SEARCH, model, takes_slope=model.selection.criterion != "df")
+    return per_series(condition, task, *batch, log_lam, like=lambda *operands: operands[-1])
 
 
-def _search(
-    selection: Selection, plan: Plan, rows: MergedRows, target: Any, init: Any
-) -> tuple[Found, _Survey]:
-    objective = objective_of(selection.criterion, plan, rows.series, target)
-    return objective.solve(selection.search, init), _Survey(objective.space, rows.leaders)
+# One lam for the whole batch.
 
 
-def _pooled(model: Model, design: Design, y: Array, survey: _Survey) -> Objective:
+def _survey_series(plan: Plan, design: Design, y: Array) -> _Survey:
+    merged = merge_copies(Series.of(plan, design, y))
+    return _Survey(search_space(merged.series), merged.leaders)
+
+
+def _pooled_objective(model: Model, design: Design, y: Array, survey: _Survey) -> Objective:
+    assert model.selection is not None
+    criterion = model.selection.criterion
     pool = Pool(survey.spaces)
-    criterion = _selection(model).criterion
 
-    def of_series(plan: Plan, rows: MergedRows, target: Any, at: Array) -> Any:
-        return totals_at(criterion, plan.sweeps, rows.series, target, at)
+    def of_series(plan: Plan, design: Design, y: Array, leaders: Array | None, at: Array) -> Totals:
+        series = merge_copies(Series.of(plan, design, y), leaders).series
+        return totals_at(criterion, plan.sweeps, series, design.target, at)
 
-    def totals(at: Array) -> Any:
-        at = at.reshape((1,) * (y.ndim - 1))
-        each = _each(of_series, Task(Work.DIAGNOSE, model), design, y, survey.leaders, at)
+    def totals(log_lam: Array) -> Totals:
+        log_lam = log_lam.reshape((1,) * (y.ndim - 1))
+        each = per_series(of_series, Task(Work.DIAGNOSE, model), design, y, survey.leaders, log_lam)
         return pool.totals(criterion, each)
 
     target = design.target
     if target is not None:
         target = pool.sum(target) if criterion == "df" else pool.mean(target)
-    return Objective(criterion, pool.space(), totals, target)
+    return Objective(model.selection, pool.space(), totals, target)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _root(model: Model, design: Design, y: Array, survey: _Survey, at: Array) -> Array:
-    """`at`, known to be where the objective's condition is 0."""
-    return at
-
-
-@partial(_root.defjvp, symbolic_zeros=True)
-def _root_jvp(model: Model, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    """condition(data, root) = 0, so d root = -d condition / (its slope in the root)."""
-    design, y, survey, _ = primals
-    selection = _selection(model)
-    root = _root(model, *primals)
-    if not any(map(moves, jax.tree.leaves(tangents[:2]))):
-        return root, jnp.zeros_like(root)
-
-    def of_series(
-        plan: Plan, rows: MergedRows, target: Any, space: SearchSpace, at: Array
-    ) -> Array:
-        return objective_of(selection.criterion, plan, rows.series, target, space).condition(at)
-
-    def condition(design: Design, y: Array, at: Array) -> Array:
-        if selection.pooled:
-            return _pooled(model, design, y, survey).condition(at)
-        task = Task(Work.SEARCH, model, takes_slope=selection.criterion != "df")
-        operands = design, y, survey.leaders, survey.spaces, at
-        return _each(of_series, task, *operands, like=lambda *operands: operands[-1])
-
-    if selection.pooled:
-        _, change = sparse_jvp(partial(condition, at=root), (design, y), tangents[:2])
-        _, slope = jax.jvp(partial(condition, design, y), (root,), (jnp.ones_like(root),))
-    else:
-        change, slope = _change_and_slope(condition, (design, y), tangents[:2], root)
-    rises = slope > jnp.finfo(slope.dtype).eps
-    return root, jnp.where(rises, -change / jnp.where(rises, slope, 1), 0)
-
-
-def _change_and_slope(
-    condition: Callable[..., Array], data: Any, tangents: Any, root: Array
-) -> Any:
-    """Each series has a condition of its own, so one gradient gives both."""
-    leaves, tree = jax.tree.flatten(data)
-    changes = jax.tree.leaves(tangents)
-    batch = root.shape
-    moving = [position for position, change in enumerate(changes) if moves(change)]
-
-    def of_leaves(at: Array, *leaves: Array) -> Array:
-        return condition(*jax.tree.unflatten(tree, leaves), at)
-
-    # A leaf that the series share gets a copy for each.
-    own = [
-        leaves[i] + jnp.zeros_like(root).reshape(batch + (1,) * (leaves[i].ndim - len(batch)))
-        for i in moving
-    ]
-    restricted = restrict(of_leaves, [root, *leaves], [0, *(i + 1 for i in moving)])
-    value, pull_back = jax.vjp(restricted, root, *own)
-    slope, *gradients = pull_back(jnp.ones_like(value))
-    parts = [gradient * changes[i] for gradient, i in zip(gradients, moving, strict=True)]
-    return sum(part.sum(range(len(batch), part.ndim)) for part in parts), slope
+def _condition_of_pool(model: Model, batch: _Surveyed, log_lam: Array) -> Array:
+    return _pooled_objective(model, *batch).condition(log_lam)

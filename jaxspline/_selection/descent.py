@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxspline._model import Optimiser
 from jaxspline._selection.stages import Point, Range, Reading
 
 MAX_OPTIMISER_STEPS = 2000
@@ -97,12 +98,12 @@ class _Descent(NamedTuple):
 
 
 def optimise(
-    objective: Callable[[Array], Array], range_: Range, optimiser: Any
+    objective: Callable[[Array], Array], range_: Range, given: Optimiser
 ) -> tuple[Point, Array, Array]:
     """Take an optax optimiser's steps. Returns the end, the evaluations and if it converged."""
     import optax  # slow to import, and only this search needs it
 
-    optimiser = optax.with_extra_args_support(optimiser)
+    optimiser = optax.with_extra_args_support(given)
     lowest, highest = range_.lower - range_.start, range_.upper - range_.start
     wide = jnp.result_type(float)  # line searches keep their own numbers in the default type
 

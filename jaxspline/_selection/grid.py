@@ -58,7 +58,7 @@ class Refinement(NamedTuple):
         )
 
 
-def survey(
+def try_grid(
     read: Callable[[Array], Reading], range_: Range, loops: Loops
 ) -> tuple[Refinement, Array]:
     """The refinement that the grid calls for, and how many of the grid's values were read."""

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxspline._backend.plan import Loops, Plan
+from jaxspline._model import Design, Selection
 from jaxspline._numerics.logs import floored_log
 from jaxspline._selection import searches
 from jaxspline._selection.descent import with_slope
@@ -23,18 +24,35 @@ from jaxspline._solver.sweeps import Sweeps
 class Objective(NamedTuple):
     """A criterion on one series or one pool, as a function of log lam."""
 
-    criterion: str
+    selection: Selection
     space: SearchSpace
     totals: Callable[[Array], Totals]
     target: Array | None  # the df to meet, or GCV's gamma
     quick_totals: Callable[[Array], Totals] | None = None  # these cannot be differentiated
     loops: Loops = Loops()
 
-    def value(self, log_lam: Array) -> Array:
-        return self._read(self.totals, log_lam).value
+    @property
+    def criterion(self) -> str:
+        return self.selection.criterion
 
-    def _read(self, totals_at: Callable[[Array], Totals], log_lam: Array) -> Reading:
-        return self.loops.compound(self.reading)(totals_at(log_lam), log_lam)
+    def value(self, log_lam: Array) -> Array:
+        """The objective, differentiable in everything."""
+        return self.loops.compound(self.reading)(self.totals(log_lam), log_lam).value
+
+    def quick_reading(self, log_lam: Array) -> Reading:
+        """The objective by the quickest way, for a search that takes no derivative."""
+        if self.quick_totals is None:
+            return Reading(self.value(log_lam))
+        return self.loops.compound(self.reading)(self.quick_totals(log_lam), log_lam)
+
+    def read_all(self, log_lams: Array) -> tuple[Array, Totals]:
+        """The objective at a few points, and the totals there, by the quickest way."""
+
+        def read(log_lam: Array) -> tuple[Array, Totals]:
+            totals = (self.quick_totals or self.totals)(log_lam)
+            return self.reading(totals, log_lam).value, totals
+
+        return self.loops.map_grid(read, log_lams)
 
     def reading(self, totals: Totals, log_lam: Array) -> Reading:
         """n log(score): free of units, and curved like a log-likelihood whatever n is."""
@@ -70,39 +88,44 @@ class Objective(NamedTuple):
         totals = self.quick_totals or self.totals
         return self._log_odds(self.target) - self._log_odds(totals(log_lam).df)
 
-    def _log_odds(self, df: Any) -> Array:
+    def _log_odds(self, df: Array) -> Array:
         """Nearly linear in log lam from one end of the range to the other."""
         margin = jnp.finfo(df.dtype).eps
         above = df - self.space.least_df
         below = self.space.distinct - df
         return jnp.log(jnp.maximum(above, margin)) - jnp.log(jnp.maximum(below, margin))
 
-    def solve(self, search: Any, init: Array | None) -> searches.Found:
-        """At a bound, `log_lam` is the limit itself. It is NaN if the target is out of range."""
+    def solve(self, init: Array | None) -> searches.Found:
+        """At a bound, `log_lam` is the limit itself. It is NaN if a stated df is out of range."""
         space = self.space
-        range_ = self.space.range
-        if init is not None:  # a start far out in a tail would feel no slope
-            start = jnp.maximum(range_.core_lower - 4, range_.lower)
-            range_ = range_._replace(start=jnp.clip(jnp.nan_to_num(init), start, range_.core_upper))
-        elif self.criterion == "gcv" and self.target is not None:  # where the score is finite
-            shift = 2 * range_.stride * jnp.log2(jnp.maximum(self.target, 1))
-            range_ = range_._replace(start=jnp.minimum(range_.start + shift, range_.core_upper))
-        if self.criterion != "df":
-            quick = self.quick_totals and partial(self._read, self.quick_totals)
-            found = searches.minimise(self.value, range_, search, quick, self.loops)
-            polynomial = found.at_bound & (found.log_lam > range_.core_upper)
-            interpolant = found.at_bound & ~polynomial & space.can_interpolate
-            log_lam = found.log_lam
-        else:
+        range_ = space.range._replace(start=self._start(init))
+        if self.criterion == "df":
             wide = range_._replace(lower=range_.lower - 30, upper=range_.upper + 30)
             found = searches.find_root(self.condition, wide, self.loops)
-            target = jnp.asarray(self.target)
-            polynomial = target == space.least_df
-            interpolant = target == space.distinct
-            in_range = (target >= space.least_df) & (target <= space.distinct)
+            df = jnp.asarray(self.target)
+            is_polynomial = df == space.least_df
+            is_interpolant = df == space.distinct
+            in_range = (df >= space.least_df) & (df <= space.distinct)
             log_lam = jnp.where(in_range, found.log_lam, jnp.nan)
-        log_lam = jnp.where(polynomial, jnp.inf, jnp.where(interpolant, -jnp.inf, log_lam))
+        else:
+            search = self.selection.search
+            found = searches.minimise(self.value, range_, search, self.quick_reading, self.loops)
+            is_polynomial = found.at_bound & (found.log_lam > range_.core_upper)
+            is_interpolant = found.at_bound & ~is_polynomial & space.can_interpolate
+            log_lam = found.log_lam
+        log_lam = jnp.where(is_polynomial, jnp.inf, jnp.where(is_interpolant, -jnp.inf, log_lam))
         return found._replace(log_lam=jnp.where(space.usable, log_lam, 0))
+
+    def _start(self, init: Array | None) -> Array:
+        """Where a local search begins."""
+        range_ = self.space.range
+        if init is not None:  # a start far out in a tail would feel no slope
+            lowest = jnp.maximum(range_.core_lower - 4, range_.lower)
+            return jnp.clip(jnp.nan_to_num(init), lowest, range_.core_upper)
+        if self.criterion == "gcv" and self.target is not None:  # go to where the score is finite
+            shift = 2 * range_.stride * jnp.log2(jnp.maximum(self.target, 1))
+            return jnp.minimum(range_.start + shift, range_.core_upper)
+        return range_.start
 
 
 def totals_at(
@@ -118,17 +141,16 @@ def totals_at(
 
 
 def objective_of(
-    criterion: str,
-    plan: Plan,
-    series: Series,
-    target: Array | None,
-    space: SearchSpace | None = None,
+    plan: Plan, series: Series, design: Design, space: SearchSpace | None = None
 ) -> Objective:
+    """The objective that the model asks for. `space` may be known from an earlier call."""
+    selection = series.model.selection
+    assert selection is not None
     return Objective(
-        criterion,
-        space or search_space(series),
-        partial(totals_at, criterion, plan.sweeps, series, target),
-        target,
-        quick_totals(criterion, plan, series),
-        plan.loops,
+        selection=selection,
+        space=space or search_space(series),
+        totals=partial(totals_at, selection.criterion, plan.sweeps, series, design.target),
+        target=design.target,
+        quick_totals=quick_totals(selection.criterion, plan, series),
+        loops=plan.loops,
     )

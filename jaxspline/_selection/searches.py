@@ -1,17 +1,17 @@
 """The searches, each for any scalar function of log lam."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxspline._backend.plan import Loops
-from jaxspline._model import Golden
+from jaxspline._model import Golden, Optimiser, Search
 from jaxspline._selection import descent
-from jaxspline._selection.grid import Refinement, survey
+from jaxspline._selection.grid import Refinement, try_grid
 from jaxspline._selection.minimisers import Brent, BrentRules, spacing_for
-from jaxspline._selection.stages import Bracketing, MoveToBound, Range, Reading, run
+from jaxspline._selection.stages import Bracketing, MoveToBound, Range, Reading, Stage, run
 
 _PLAIN = Loops()
 
@@ -29,63 +29,56 @@ class Found(NamedTuple):
 def minimise(
     objective: ScalarFunction,
     range_: Range,
-    search: Any,
+    search: Search,
     quick: Reader | None = None,
     loops: Loops = _PLAIN,
 ) -> Found:
     """`quick` is the same objective, in a form for the searches that need no derivative."""
-    read = quick or (lambda at: Reading(objective(at)))
     if isinstance(search, Golden):
-        stride = jnp.full_like(range_.stride, search.stride)
-        return minimise(objective, range_._replace(stride=stride), "golden", quick, loops)
+        range_ = range_._replace(stride=jnp.full_like(range_.stride, search.stride))
+        search = "golden"
+    if not isinstance(search, str):
+        return _by_optimiser(objective, range_, search)
+
+    # A named search is a first stage, and the stages that follow on from it.
+    read = quick or (lambda at: Reading(objective(at)))
+    first: Stage
+    successors: list[Callable[..., Stage]] = []
+    tried_on_grid: Array | int = 0
     if search == "global":
-        refinement, tried = survey(read, range_, loops)
-        found = _close_in(read, loops, range_, refinement)
-        return found._replace(evaluations=found.evaluations + tried)
-    if search == "gradient":
-        return _follow_slope(descent.with_slope(objective), loops, range_)
-    if search in ("golden", "brent"):
-        rules = BrentRules(spacing_for(range_.start) / 8, parabolic=search == "brent")
-        if search == "golden":
-            rules = rules._replace(tolerance=16 * float(jnp.finfo(range_.start.dtype).eps) ** 0.5)
-        return _close_in(
-            read,
-            loops,
-            range_,
-            Bracketing.start(range_),
+        first, tried_on_grid = try_grid(read, range_, loops)
+    elif search == "gradient":
+        read = descent.with_slope(objective)
+        first = descent.Secant.start(range_)
+    else:
+        rules = _rules_of(search, range_)
+        first = Bracketing.start(range_)
+        successors = [
             lambda bracket: Brent.within(rules, bracket.behind, bracket.best, bracket.ahead),
             lambda brent: Refinement.around(range_, brent.best),
-        )
-    best, evaluations, converged = descent.optimise(objective, range_, search)
-    end, extra, *_ = run(lambda at: Reading(objective(at)), MoveToBound.start(range_, best))
-    return Found(end.best.at, end.at_bound, converged | end.at_bound, evaluations + extra)
+        ]
+    successors.append(lambda stage: MoveToBound.start(range_, stage.best))
+    end = run(read, first, *successors, compound=loops.compound)
+    at_bound = end.stage.at_bound | end.at_lower_limit
+    return Found(end.stage.best.at, at_bound, end.converged, end.evaluations + tried_on_grid)
+
+
+def _rules_of(search: str, range_: Range) -> BrentRules:
+    if search == "brent":
+        return BrentRules(tolerance=spacing_for(range_.start) / 8)
+    eps = float(jnp.finfo(range_.start.dtype).eps)
+    return BrentRules(tolerance=16 * eps**0.5, parabolic=False)
+
+
+def _by_optimiser(objective: ScalarFunction, range_: Range, optimiser: Optimiser) -> Found:
+    best, evaluations, converged = descent.optimise(objective, range_, optimiser)
+    end = run(lambda at: Reading(objective(at)), MoveToBound.start(range_, best))
+    at_bound = end.stage.at_bound
+    return Found(end.stage.best.at, at_bound, converged | at_bound, evaluations + end.evaluations)
 
 
 def find_root(rising: ScalarFunction, range_: Range, loops: Loops = _PLAIN) -> Found:
     """Where an increasing function crosses 0."""
-    end, evaluations, converged, _ = run(
-        lambda at: Reading(jnp.zeros_like(at), rising(at)),
-        descent.Secant.start(range_, has_values=False),
-        compound=loops.compound,
-    )
-    return Found(end.trial, jnp.bool(False), converged, evaluations)
-
-
-def _follow_slope(objective: Reader, loops: Loops, range_: Range) -> Found:
-    end, evaluations, converged, _ = run(
-        objective,
-        descent.Secant.start(range_),
-        lambda secant: MoveToBound.start(range_, secant.best),
-        compound=loops.compound,
-    )
-    return Found(end.best.at, end.at_bound, converged, evaluations)
-
-
-def _close_in(read: Reader, loops: Loops, range_: Range, *stages: Any) -> Found:
-    end, evaluations, converged, at_lower_limit = run(
-        read,
-        *stages,
-        lambda refinement: MoveToBound.start(range_, refinement.best),
-        compound=loops.compound,
-    )
-    return Found(end.best.at, end.at_bound | at_lower_limit, converged, evaluations)
+    first = descent.Secant.start(range_, has_values=False)
+    end = run(lambda at: Reading(jnp.zeros_like(at), rising(at)), first, compound=loops.compound)
+    return Found(end.stage.trial, jnp.bool(False), end.converged, end.evaluations)

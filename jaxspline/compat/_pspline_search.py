@@ -1,6 +1,7 @@
 """The criteria of R's pspline, and its search: Brent's method on a logarithmic scale of its own."""
 
 import math
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from jaxspline._cache import cached_jit
 from jaxspline._host.padding import Padding
 from jaxspline._host.run import padded_call
 from jaxspline._inputs.arrays import AnyArray, namespace
-from jaxspline._numerics.tangents import as_root
+from jaxspline._numerics.implicit import as_root
 from jaxspline._selection.descent import with_slope
 from jaxspline._selection.minimisers import Brent, BrentRules
 from jaxspline._selection.stages import Reading, run
@@ -51,33 +52,32 @@ def search(
 
 @cached_jit(static=2)
 def _search(order: int, as_r: bool, data: dict[str, Array]) -> Array:
-    x = data["x"]
-    weights = data["weights"]
-    y = data["y"]
-    method, target, natural, start = data["settings"]
-    log_natural = lax.stop_gradient(jnp.log(natural))
+    objective = partial(_objective, order, as_r)
 
-    def objective(position: Array) -> Array:
-        lam = jnp.exp(log_natural + _LOG_16 * (6 * position - 2))
-        spline = js.fit(x, y, weights=weights, lam=lam, degree=2 * order - 1)
-        gcv, cv = scores(spline, x, weights, as_r)
-        return jnp.where(method == 2, (spline.df[0] - target) ** 2, jnp.where(method == 3, gcv, cv))
+    def slope(data: dict[str, Array], position: Array) -> Array:
+        return with_slope(partial(objective, data))(position).slope
 
-    low, high = jnp.asarray(1e-10, y.dtype), jnp.asarray(3, y.dtype)
-    guess = ((jnp.log(jnp.where(start > 0, start, 1)) - log_natural) / _LOG_16 + 2) / 6
+    _, _, natural, start = data["settings"]
+    low, high = jnp.asarray(1e-10, start.dtype), jnp.asarray(3, start.dtype)
+    guess = ((jnp.log(jnp.where(start > 0, start, 1)) - jnp.log(natural)) / _LOG_16 + 2) / 6
     guess = lax.stop_gradient(jnp.clip(jnp.where(start > 0, guess, 0.75), low, high))
-    last_tried = lax.stop_gradient(_last_tried(objective, low, guess, high))
+    first = Brent.from_guess(_RULES, low, guess, high)
+    end = run(lambda at: Reading(lax.stop_gradient(objective(data, at))), first)
+    last_tried = lax.stop_gradient(end.stage.last_tried)  # R returns this, and not the best
     inside = jnp.minimum(last_tried - low, high - last_tried) > 8 * _RULES.tolerance
-    position = jnp.where(
-        inside, as_root(lambda at: with_slope(objective)(at).slope, last_tried), last_tried
-    )
-    return jnp.exp(log_natural + _LOG_16 * (6 * position - 2))
+    return _lam_at(natural, jnp.where(inside, as_root(slope, data, last_tried), last_tried))
 
 
-def _last_tried(objective: Any, low: Array, guess: Array, high: Array) -> Array:
-    """R returns the last point that it tried, not the best."""
-    start = Brent.from_guess(_RULES, low, guess, high)
-    return run(lambda at: Reading(lax.stop_gradient(objective(at))), start).stage.last_tried
+def _objective(order: int, as_r: bool, data: dict[str, Array], position: Array) -> Array:
+    x, weights, y = (data[name] for name in ("x", "weights", "y"))
+    method, df, natural, _ = data["settings"]
+    spline = js.fit(x, y, weights=weights, lam=_lam_at(natural, position), degree=2 * order - 1)
+    gcv, cv = scores(spline, x, weights, as_r)
+    return jnp.where(method == 2, (spline.df[0] - df) ** 2, jnp.where(method == 3, gcv, cv))
+
+
+def _lam_at(natural: Array, position: Array) -> Array:
+    return jnp.exp(lax.stop_gradient(jnp.log(natural)) + _LOG_16 * (6 * position - 2))
 
 
 def natural_lam(x: AnyArray, weights: AnyArray, order: int) -> AnyArray:

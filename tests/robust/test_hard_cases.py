@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxspline as js
-from jaxspline._numerics.tangents import as_fixed_point
+from jaxspline._numerics.implicit import as_fixed_point
 from tests.support import error
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("without_x64")]

@@ -21,7 +21,7 @@ def objective(criterion, design, y):
     task = Task(Work.SEARCH, Model(order=2, selection=Selection(criterion)))
     plan = plan_for("cpu", task, 2**14, len(y), y.dtype)._replace(ordering=Ordering())
     assert plan.scores_by_filter
-    return objective_of(criterion, plan, Series.of(plan, design, y), None)
+    return objective_of(plan, Series.of(plan, design, y), design)
 
 
 @partial(jax.jit, static_argnums=0)
