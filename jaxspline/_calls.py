@@ -14,10 +14,9 @@ from jaxspline._host.run import Call, in_two_stages
 from jaxspline._inputs import arrays, options
 from jaxspline._inputs.arguments import Arguments
 from jaxspline._inputs.problem import Problem, read_problem
-from jaxspline._model import Data, Settled
-from jaxspline._series.kernels import Output
+from jaxspline._model import Data, Output, Settled
 from jaxspline._spline import Spline
-from jaxspline._status import Status
+from jaxspline._status import Fault, Status, is_fault, without_causes
 
 
 @arrays.transfers_allowed
@@ -26,8 +25,8 @@ def fit(given: Arguments, partial: bool = False) -> Spline:
     with arrays.postponing() as checks:
         problem = read_problem(given)
     settled, result, status = _run(_pipeline.fit, problem, given)
-    report(status, problem, checks, returned=True, partial=partial)
-    return build_spline(problem, settled, result, status)
+    report(status, problem, settled, checks, returned=True, partial=partial)
+    return build_spline(problem, settled, result, without_causes(status))
 
 
 @arrays.transfers_allowed
@@ -61,8 +60,8 @@ def smooth(
         if data.design.remainder is not None:
             data = data._replace(at_remainder=frame.remainder(points.local))
     problem = problem._replace(data=data)
-    _, values, status = _run(_pipeline.smooth, problem, given, output)
-    report(status, problem, checks, returned=False, partial=partial)
+    settled, values, status = _run(_pipeline.smooth, problem, given, output)
+    report(status, problem, settled, checks, returned=False, partial=partial)
     values = arrays.move_axis(values, -1, frame.axis) if at is None else points.shaped(values)
     return arrays.to_device(values)
 
@@ -71,8 +70,8 @@ def smooth(
 def gcv(given: Arguments) -> Array:
     with arrays.postponing() as checks:
         problem = read_problem(given)
-    _, score, status = _run(_pipeline.gcv, problem, given)
-    report(status, problem, checks, returned=False, partial=False)
+    settled, score, status = _run(_pipeline.gcv, problem, given)
+    report(status, problem, settled, checks, returned=False, partial=False)
     return arrays.to_device(score)
 
 
@@ -85,7 +84,9 @@ def _settling(problem: Problem) -> Call:
     data = problem.data
     work = Work.SEARCH if model.selection or data.loss else Work.SOLVE
     needed = Data(data.design, data.y, None, data.loss)
-    return Call(_pipeline.settling(model), work, model._replace(slope=0, curvature=0), data=needed)
+    return Call(
+        _pipeline.jitted_settle(model), work, model._replace(slope=0, curvature=0), data=needed
+    )
 
 
 def _run(last: Any, problem: Problem, given: Arguments, *static: Any) -> tuple[Any, Any, Any]:
@@ -108,4 +109,6 @@ def _run(last: Any, problem: Problem, given: Arguments, *static: Any) -> tuple[A
         return None, result, status
     settled, (result, status) = in_two_stages(_settling(problem), finish, workers)
     xp = arrays.namespace(status, settled.status)
-    return settled, result, xp.where(status == Status.OK.value, settled.status, status)
+    # A fault in the first stage reaches the last only as a lam of NaN, so take it from the first.
+    is_echo = (status == Fault.LAM.value) & is_fault(settled.status)
+    return settled, result, xp.where((status == Status.OK.value) | is_echo, settled.status, status)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any
 
 from jax import Array
 from numpy.typing import ArrayLike
@@ -10,13 +10,9 @@ from numpy.typing import ArrayLike
 from jaxspline import _calls
 from jaxspline._inputs.arguments import OUTPUT, Arguments
 from jaxspline._inputs.pins import Pin
-from jaxspline._piecewise import Extrapolation
+from jaxspline._model import Criterion, Extrapolation, Method, Shape
 from jaxspline._robust.losses import Loss, LossName
 from jaxspline._spline import Spline
-
-Criterion = Literal["gcv", "cv", "reml", "mse"]
-Shape = Literal["increasing", "decreasing", "convex", "concave"]
-Method = Literal["auto", "sequential", "parallel", "fused"]
 
 
 def fit(

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any, Literal
+from typing import Any
 
 import jax
 import numpy as np
@@ -26,9 +26,9 @@ from jaxspline._inputs.arrays import AnyArray
 from jaxspline._inputs.frame import Frame, Points
 from jaxspline._inputs.shapes import for_each_series
 from jaxspline._inputs.units import Units
+from jaxspline._model import Extrapolation
 from jaxspline._stored import exports, format1, keys, pickles
 
-Extrapolation = Literal["natural", "polynomial", "nan"]
 _FIRST_ROOTS = 16  # how many are looked for before their number is known
 
 

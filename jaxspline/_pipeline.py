@@ -4,8 +4,8 @@ They are compiled apart, so that a plain call shares the last stage between all 
 lam, and the first between all the things to return.
 """
 
+from collections.abc import Callable
 from functools import lru_cache, partial
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,56 +13,57 @@ from jax import Array
 from jaxspline._backend.plan import Task, Work
 from jaxspline._backend.primitive import per_series
 from jaxspline._cache import CachedJit, cached_jit
-from jaxspline._model import Data, Model, Settled
+from jaxspline._model import Data, Model, Output, Settled
 from jaxspline._robust.reweighting import reweight
 from jaxspline._selection.choose import choose
 from jaxspline._series import kernels
-from jaxspline._series.checks import search_status, unless_failed
-from jaxspline._series.kernels import Output
+from jaxspline._series.checks import unless_failed
 from jaxspline._series.sites import with_all_sites
 from jaxspline._shapes.curve import shaped_fit
-from jaxspline._status import Status
-
-
-def settling(model: Model) -> CachedJit:
-    """The jitted `settle`. JAX would keep a program for every optimiser that it has ever seen."""
-    is_optimiser = model.selection is not None and hasattr(model.selection.search, "update")
-    return _settle_by(model.selection) if is_optimiser else _settle_by_name
+from jaxspline._status import Fault
 
 
 def settle(model: Model, data: Data) -> Settled:
-    design = data.design
-    y = data.y
+    """Find lam, and the weights if there is a loss."""
+    design = with_all_sites(data.design)
     selection = model.selection
-    if selection is not None and selection.criterion == "gcv":
-        design = design._replace(target=design.gamma)
-    design = design._replace(gamma=None)
-    settled = None
-    if selection is not None and (data.loss is None or selection.criterion == "df"):
-        settled = choose(model, with_all_sites(design), y)
-        design = design.at_lam(settled.log_lam)
-        model = model._replace(selection=None)
-    if data.loss is not None:
-        reweighted = reweight(model, with_all_sites(design), y, data.loss)
-        settled = reweighted if settled is None else reweighted.after(settled)
-    if settled is None:
-        log_lam, at_bound = per_series(
-            kernels.lam_of_period, Task(Work.READ, model), with_all_sites(design), y
-        )
-        settled = Settled(
-            log_lam, search_status(jnp.bool(True), at_bound), jnp.zeros_like(at_bound, jnp.int32)
-        )
+    if selection is None or selection.criterion != "gcv":
+        design = design._replace(gamma=None)  # the last stage still needs it, for the GCV score
+
+    if data.loss is not None and design.df is not None:  # a stated df is that of the plain fit
+        plain = choose(model, design, data.y)
+        stated = design.at_lam(plain.log_lam)
+        settled = reweight(model._replace(selection=None), stated, data.y, data.loss).after(plain)
+    elif data.loss is not None:
+        settled = reweight(model, design, data.y, data.loss)
+    elif selection is not None:
+        settled = choose(model, design, data.y)
+    else:
+        settled = per_series(kernels.settle_stated, Task(Work.READ, model), design, data.y)
+
+    if design.period is not None:
+        settled = settled.checked({Fault.PERIOD: ~jnp.isnan(settled.log_lam)})
     if model.leave_out:
-        enough = per_series(kernels.can_leave_out, Task(Work.READ, model), data.design, y)
-        settled = settled._replace(log_lam=jnp.where(enough, settled.log_lam, jnp.nan))
+        enough = per_series(kernels.can_leave_out, Task(Work.READ, model), data.design, data.y)
+        settled = settled.checked({Fault.LEAVE_OUT: enough})
     return settled
 
 
-_settle_by_name = CachedJit(settle, static=1)
+_SETTLE = CachedJit(settle, static=1)
+
+
+def jitted_settle(model: Model) -> CachedJit:
+    """`settle` as a `CachedJit`.
+
+    Each optimiser gets its own, and only the latest few are kept. Otherwise JAX would hold on to
+    a program for every optimiser that it has ever seen.
+    """
+    is_optimiser = model.selection is not None and hasattr(model.selection.search, "update")
+    return _settle_by(model.selection) if is_optimiser else _SETTLE
 
 
 @lru_cache(maxsize=4)
-def _settle_by(_: Any) -> CachedJit:
+def _settle_by(_: object) -> CachedJit:
     return CachedJit(lambda model, data: settle(model, data), static=1)
 
 
@@ -83,7 +84,7 @@ def smooth(model: Model, output: Output, data: Data) -> tuple[Array, Array]:
     design = data.design._replace(gamma=None, inflation=None)
     operands = data.y, data.level, data.max_gap
     t = design.x if data.at is None else data.at
-    kernel: Any
+    kernel: Callable
     if is_shaped(model, data):
         shaped, status = shaped_fit(model, data._replace(design=design))
         kernel = partial(kernels.values_on_pieces, output, model.order)
@@ -101,7 +102,7 @@ def smooth(model: Model, output: Output, data: Data) -> tuple[Array, Array]:
         task = Task(Work.DIAGNOSE, model)
         values, status = per_series(kernel, task, with_all_sites(design), *operands, t)
     if data.max_gap is not None:
-        status = unless_failed(status, ~(data.max_gap > 0), Status.INVALID_INPUT)
+        status = unless_failed(status, ~(data.max_gap > 0), Fault.MAX_GAP)
     if data.fill_value is not None:
         values = jnp.where(jnp.isnan(values), data.fill_value[..., None], values)
     return values, status
@@ -114,7 +115,7 @@ def gcv(model: Model, data: Data) -> tuple[Array, Array]:
 
 
 @cached_jit(static=3)
-def uncertainty(model: Model, kernel: Any, static: tuple, data: Data) -> Array:
+def uncertainty(model: Model, kernel: Callable, static: tuple, data: Data) -> Array:
     kernel = partial(kernel, *static, data.at.shape[-1])
     task = Task(Work.DIAGNOSE, model)
     return per_series(kernel, task, with_all_sites(data.design, data.at), data.y, data.asked)

@@ -18,8 +18,8 @@ from jaxspline._host.run import Call
 from jaxspline._inputs import arrays, options
 from jaxspline._inputs.arrays import AnyArray, namespace
 from jaxspline._inputs.frame import Points
-from jaxspline._model import Data, Design, Model
-from jaxspline._piecewise import Extrapolation, PiecewisePolynomial
+from jaxspline._model import Data, Design, Extrapolation, Model
+from jaxspline._piecewise import PiecewisePolynomial
 from jaxspline._series import uncertainty
 from jaxspline._status import Status
 from jaxspline._stored import exports, format1, keys, pickles

@@ -1,6 +1,14 @@
 """The outcome of fitting one series."""
 
 import enum
+from typing import TypeVar
+
+import numpy as np
+from jax import Array
+
+from jaxspline._numerics.logs import namespace
+
+_Codes = TypeVar("_Codes", np.ndarray, Array)
 
 
 class Status(enum.IntEnum):
@@ -26,3 +34,36 @@ class Status(enum.IntEnum):
     BREAKDOWN = 6
     """A robust loss rejected over a third of the points, so the outliers may be the others. The
     fit is the one that it reached."""
+
+
+class Fault(enum.IntEnum):
+    """What is invalid about a series. A kernel gives one in place of `Status.INVALID_INPUT`.
+
+    The values lie above those of `Status`, so one array of codes holds both.
+    """
+
+    LAM = 16  # it is NaN, which is also how a fault in finding it reaches the last stage
+    X = enum.auto()
+    Y = enum.auto()
+    WEIGHTS = enum.auto()
+    ROUGHNESS = enum.auto()
+    CYCLE = enum.auto()
+    PINS = enum.auto()
+    PERIOD = enum.auto()
+    DF = enum.auto()
+    NOISE_VARIANCE = enum.auto()
+    GAMMA = enum.auto()
+    INIT = enum.auto()
+    LEAVE_OUT = enum.auto()
+    LOSS = enum.auto()
+    BOUNDS = enum.auto()
+    MAX_GAP = enum.auto()
+
+
+def is_fault(codes: _Codes) -> _Codes:
+    return codes >= Fault.LAM.value
+
+
+def without_causes(codes: _Codes) -> _Codes:
+    """The statuses that a caller sees, in which every fault is `INVALID_INPUT`."""
+    return namespace(codes).where(is_fault(codes), Status.INVALID_INPUT.value, codes)

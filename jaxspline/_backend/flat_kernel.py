@@ -8,10 +8,8 @@ import jax
 from jax import Array
 
 from jaxspline._backend.plan import Plan, Task
+from jaxspline._model import Influence
 from jaxspline._numerics.tangents import restrict
-
-_SITES = ("x", "cycle")
-_LINEAR = ("weights", "log_lam", "period", "response")  # with y, one more solve serves these
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -20,7 +18,7 @@ class FlatKernel:
 
     kernel: Callable[..., list[Array]]
     task: Task
-    design: tuple[str, ...]  # the field that each of its operands belongs to; x comes first
+    design: tuple[Influence | None, ...]  # that of each of the design's operands; x comes first
     outputs: tuple[jax.ShapeDtypeStruct, ...]  # for one series
 
     def __repr__(self) -> str:
@@ -36,11 +34,11 @@ class FlatKernel:
             return jax.jvp(chosen, [primals[i] for i in moving], list(tangents))[1]
 
         task = self.task
-        fields = {self.design[i] for i in moving if i < len(self.design)}
+        influences = {self.design[i] for i in moving if i < len(self.design)}
         task = task._replace(
             derivatives=task.derivatives + 1,
-            moves_sites=task.moves_sites or not fields.isdisjoint(_SITES),
-            is_linear=task.is_linear and fields.issubset(_LINEAR),
+            moves_sites=task.moves_sites or Influence.MOVES_SITES in influences,
+            is_linear=task.is_linear and influences <= {Influence.LINEAR},
         )
         return replace(self._derive(run, wanted, [self.outputs[i] for i in wanted]), task=task)
 

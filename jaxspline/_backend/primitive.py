@@ -29,13 +29,20 @@ from jaxspline._backend import sharding
 from jaxspline._backend.flat_kernel import FlatKernel
 from jaxspline._backend.plan import Plan, Task, plan_for_shapes
 from jaxspline._backend.tiles import run_batch
+from jaxspline._model import INFLUENCES, Design
+from jaxspline._numerics.trees import mark_of_each_leaf
 
 _primitive = Primitive("per_series")
 _primitive.multiple_results = True
 
 
 def per_series(
-    kernel: Callable[..., Any], task: Task, design: Any, y: Array, *extras: Any, like: Any = None
+    kernel: Callable[..., Any],
+    task: Task,
+    design: Design | None,
+    y: Array,
+    *extras: Any,
+    like: Any = None,
 ) -> Any:
     """`kernel(plan, design, y, *extras)` for each series.
 
@@ -50,7 +57,7 @@ def per_series(
         )
     rank = y.ndim - 1
     operands, tree = jax.tree.flatten((design, y, *extras))
-    fields = tuple(path[0].name for path, _ in jax.tree.leaves_with_path(design))
+    influences = () if design is None else tuple(mark_of_each_leaf(INFLUENCES, design))
 
     def structured(kernel: Callable[..., Any], plan: Plan, *operands: Array) -> Any:
         return kernel(plan, *jax.tree.unflatten(tree, operands))
@@ -62,7 +69,7 @@ def per_series(
         )
     outputs, output_tree = jax.tree.flatten(results)
     flat = FlatKernel(
-        lambda *a: jax.tree.leaves(structured(kernel, *a)), task, fields, tuple(outputs)
+        lambda *a: jax.tree.leaves(structured(kernel, *a)), task, influences, tuple(outputs)
     )
     return jax.tree.unflatten(output_tree, _bind(flat, rank, operands))
 

@@ -1,126 +1,151 @@
 """When a fit has run on concrete data, turn its statuses into an error or one warning."""
 
 from collections.abc import Callable
-from typing import Any
 
-import jax
 import numpy as np
 
-from jaxspline._inputs.arrays import is_traced, warn
+from jaxspline._inputs.arrays import AnyArray, is_traced, warn
 from jaxspline._inputs.problem import Problem
-from jaxspline._status import Status
+from jaxspline._inputs.units import Units
+from jaxspline._model import Settled
+from jaxspline._status import Fault, Status, is_fault, without_causes
 
-_NO_CURVE = Status.TOO_FEW_POINTS, Status.INVALID_INPUT, Status.IMPRECISE
+# These faults would be wrong in any series, so one of them is an error for the whole call.
+_ERRORS = {
+    Fault.LAM: "lam must be 0 or more (not negative or NaN)",
+    Fault.X: "the range of x overflows {dtype}; rescale it",
+    Fault.Y: "the size of y overflows {dtype}; rescale it",
+    Fault.WEIGHTS: "weights must not be NaN at an observed point; give 0 to leave it out",
+    Fault.ROUGHNESS: "roughness must be positive and finite in {dtype}",
+    Fault.CYCLE: "cycle must be positive and finite in {dtype}",
+    Fault.PINS: (
+        "two pins contradict each other: they give one derivative two values at one x; or a pin "
+        "is not finite in {dtype}"
+    ),
+    Fault.NOISE_VARIANCE: "noise_variance must be 0 or more, and finite in {dtype}",
+    Fault.GAMMA: "gamma must be positive and finite in {dtype}",
+    Fault.INIT: "init must be 0 or more (not negative or NaN)",
+    Fault.LOSS: "a number in the loss is out of its range in {dtype}",
+    Fault.BOUNDS: "bounds must not cross, and must leave room for a curve in {dtype}",
+    Fault.MAX_GAP: "max_gap must be positive in {dtype}",
+}
 
 
 def report(
-    status: Any, problem: Problem, checks: list[Callable[[], None]], returned: bool, partial: bool
+    status: AnyArray,
+    problem: Problem,
+    settled: Settled | None,
+    checks: list[Callable[[], None]],
+    returned: bool,
+    partial: bool,
 ) -> None:
     """Fetching the statuses is the one time that a call waits for an accelerator.
 
     Args:
-        status: One for each series.
+        status: A `Status` or a `Fault` for each series.
         problem: What was fitted.
+        settled: What the first stage found, if there was one.
         checks: Those on the input that were put off, since each would have had to wait too.
         returned: The caller gets the statuses, and can see a doubtful fit there.
         partial: This is only a part of a batch, so it is no error if all its series fail.
     """
-    is_known = not is_traced(status) and getattr(status, "is_fully_addressable", True)
-    codes = np.asarray(status if is_known else Status.INVALID_INPUT)
+    if is_traced(status) or not getattr(status, "is_fully_addressable", True):
+        for check in checks:
+            check()
+        return
+    codes = np.asarray(status)
     if not np.count_nonzero(codes):
         return
-    invalid = codes == Status.INVALID_INPUT
-    for check in checks if invalid.any() else ():
-        check()
+
+    notes = _notes(problem, returned)
+    lacks_points = codes == Status.TOO_FEW_POINTS
+    if codes.ndim == 0 and lacks_points and not partial:
+        need = _points_needed(problem)
+        raise ValueError(f"too few points: {need}, with finite x and y and a positive weight")
+
+    invalid = is_fault(codes)
+    if invalid.any():
+        for check in checks:  # these name the bad value and its index, if they find one
+            check()
+        index = tuple(np.argwhere(invalid)[0])
+        cause = _describe(Fault(codes[index]), index, problem, settled)
+        has_no_curve = invalid | lacks_points | (codes == Status.IMPRECISE)
+        if has_no_curve.all() and not partial:
+            raise ValueError(cause)
+        notes[Status.INVALID_INPUT] = f"are {_blank(problem)}; in the first, {cause}"
+
+    statuses = without_causes(codes)
+    counts = {code: np.count_nonzero(statuses == code) for code in notes}
+    parts = [f"{counts[k]} of {codes.size} series {notes[k]}" for k in notes if counts[k]]
+    if parts:
+        warn("; ".join(parts))
+
+
+def _notes(problem: Problem, returned: bool) -> dict[Status, str]:
+    """What to say of the series that have each status. The other statuses need no warning."""
     model = problem.model
     data = problem.data
-    has_period = data.design.period is not None
-    if not is_known or codes.max(initial=0) <= (Status.OK if has_period else Status.AT_BOUND):
-        return
-
-    fewest = 1 if model.cyclic else model.order
-    need = f"degree {model.degree} needs at least {fewest} distinct observed site(s)"
-    if data.loss is not None:
-        need += " to which the loss leaves a weight"
-    if codes.ndim == 0 and codes == Status.TOO_FEW_POINTS and not partial:
-        raise ValueError(f"too few points: {need}, with finite x and y and a positive weight")
-    blank = "NaN" if data.fill_value is None else "set to fill_value"
-    outcomes = {Status.TOO_FEW_POINTS: f"have too few points ({need}) and are {blank}"}
+    blank = _blank(problem)
+    notes = {
+        Status.TOO_FEW_POINTS: f"have too few points ({_points_needed(problem)}) and are {blank}"
+    }
     if data.y.shape[-1] == 1:
-        outcomes[Status.TOO_FEW_POINTS] += "; each has length 1, so check `axis`"
-    if invalid.any():
-        cause, is_personal = _cause(tuple(np.argwhere(invalid)[0]), problem)
-        if not is_personal or (np.isin(codes, _NO_CURVE).all() and not partial):
-            raise ValueError(cause)
-        outcomes[Status.INVALID_INPUT] = f"are {blank}; in the first, {cause}"
-    outcomes[Status.BREAKDOWN] = "have over a third of their points rejected, and are unsound"
-    if has_period:
-        outcomes[Status.AT_BOUND] = (
+        notes[Status.TOO_FEW_POINTS] += "; each has length 1, so check `axis`"
+    notes[Status.BREAKDOWN] = "have over a third of their points rejected, and are unsound"
+    if data.design.period is not None:
+        notes[Status.AT_BOUND] = (
             "have fewer than two observed sites to a period, and are hardly smoothed"
         )
     if not returned:
         search = "a search for lam" if data.loss is None else "a reweighting or a search for lam"
         if model.slope or model.curvature or data.bounds:
             search = f"a search for their shape, or {search},"
-        outcomes[Status.NOT_CONVERGED] = f"have {search} that did not converge"
-        outcomes[Status.IMPRECISE] = (
-            f"are beyond the range of {data.y.dtype}: unreliable, or {blank}"
-        )
-    counts = {outcome: np.count_nonzero(codes == code) for code, outcome in outcomes.items()}
-    notes = [f"{count} of {codes.size} series {what}" for what, count in counts.items() if count]
-    if notes:
-        warn("; ".join(notes))
+        notes[Status.NOT_CONVERGED] = f"have {search} that did not converge"
+        notes[Status.IMPRECISE] = f"are beyond the range of {data.y.dtype}: unreliable, or {blank}"
+    return notes
 
 
-def _cause(index: tuple, problem: Problem) -> tuple[str, bool]:
-    """Why a series is invalid, and whether the same options could suit another series."""
+def _blank(problem: Problem) -> str:
+    return "NaN" if problem.data.fill_value is None else "set to fill_value"
+
+
+def _points_needed(problem: Problem) -> str:
+    model = problem.model
+    fewest = 1 if model.cyclic else model.order
+    need = f"degree {model.degree} needs at least {fewest} distinct observed site(s)"
+    return need if problem.data.loss is None else f"{need} to which the loss leaves a weight"
+
+
+def _describe(fault: Fault, index: tuple, problem: Problem, settled: Settled | None) -> str:
+    """Put the fault of one series into words, or raise if it is an error for the whole call."""
     model = problem.model
     data = problem.data
-    units = problem.frame.units
 
-    def of_series(array: Any) -> np.ndarray:
-        array = np.asarray(array)
-        return np.broadcast_to(array, data.y.shape[:-1] + array.shape[len(index) :])[index]
+    def of_series(array: AnyArray) -> np.ndarray:
+        shape = data.y.shape[:-1] + array.shape[len(index) :]
+        return np.broadcast_to(np.asarray(array), shape)[index]
 
-    design, y = jax.tree.map(of_series, (data.design, data.y))
-    x = design.x
-    weights = np.ones_like(y) if design.weights is None else design.weights
-    present = ~np.isnan(x) & ~np.isnan(y)
-    if np.isnan(weights[present]).any():
-        return "weights must not be NaN at an observed point; give 0 to leave it out", False
-    if design.log_lam is not None and np.isnan(design.log_lam):
-        return "lam must be 0 or more (not negative or NaN)", False
-    if model.pin_orders and _pins_clash(design, model.pin_orders):
-        return "two pins contradict each other: they give one derivative two values at one x", False
-    distinct = len(np.unique(x[present & (weights > 0)]))
-    if design.cycle is not None and distinct:  # phases that differ by rounding are one
-        rounding = max(4 * np.finfo(x.dtype).eps * np.nanmax(abs(x)), design.x_rounding or 0)
-        x = x % design.cycle
-        phases = np.sort(x[present & (weights > 0)])
-        steps = np.diff(phases, append=phases[0] + design.cycle)
-        distinct = max(int(np.sum(steps > rounding)), 1)
+    if fault is Fault.PERIOD:
+        x = of_series(data.design.x)
+        if model.cyclic:
+            x = x % of_series(data.design.cycle)
+        return _describe_period(x, of_series(data.design.period), problem.frame.units)
+    if fault is Fault.DF and settled is not None and settled.most_df is not None:
+        sites = "distinct observed sites" + (" that are not pinned" if model.pin_orders else "")
+        most = int(of_series(settled.most_df))
+        rule = f"df must lie between {model.least_df} and {most}, the number of {sites}"
+        return f"{rule}, but got {of_series(data.design.df):g}"
+    if fault is Fault.LEAVE_OUT:
+        rule = f"{model.order} distinct observed site(s) must remain beside each block"
+        return f"leave_out={model.leave_out} leaves too few points: {rule}"
+    if fault is Fault.LAM and data.design.log_lam is None:
+        return f"no lam was found, for a cause that is not known; it may be beyond {data.y.dtype}"
+    raise ValueError(_ERRORS[fault].format(dtype=data.y.dtype))
+
+
+def _describe_period(x: np.ndarray, period: np.ndarray, units: Units) -> str:
     spacing = (np.nanmax(x) - np.nanmin(x)) / max(np.isfinite(x).sum() - 1, 1)
-    if design.period is not None and (design.period < 2 * spacing or not model.leave_out):
-        unit = f" {units.unit}" if units.unit else ""
-        advice = (
-            " (with times, give a timedelta or a string such as '10D')" if units.seconds else ""
-        )
-        rule = f"period must be at least twice the mean spacing of x, which is {spacing:.6g}{unit}"
-        return f"{rule}, but got {design.period:.6g}{unit}{advice}", True
-    if model.selection and model.selection.criterion == "df":
-        sites = "distinct observed sites" + " (less any that are pinned)" * bool(model.pin_orders)
-        rule = f"df must lie between {model.least_df} and {distinct}, the number of {sites}"
-        return f"{rule}, but got {design.target:g}", True
-    if model.leave_out:
-        rule = f"leave_out={model.leave_out} leaves too few points of {distinct} distinct sites"
-        return f"{rule}: {model.order} must remain beside each block", True
-    return f"the range of x overflows {x.dtype}; rescale it", False
-
-
-def _pins_clash(design: Any, orders: tuple[int, ...]) -> bool:
-    apart = abs(design.pin_x[:, None] - design.pin_x[None])
-    if design.cycle is not None:
-        apart = np.minimum(apart % design.cycle, -apart % design.cycle)
-        apart = apart > 8 * np.finfo(apart.dtype).eps * np.nanmax(abs(design.x))
-    same = (apart == 0) & np.equal.outer(orders, orders)
-    return bool(np.any(same & np.not_equal.outer(design.pin_values, design.pin_values)))
+    unit = f" {units.unit}" if units.unit else ""
+    advice = " (with times, give a timedelta or a string such as '10D')" if units.seconds else ""
+    rule = f"period must be at least twice the mean spacing of x, which is {spacing:.6g}{unit}"
+    return f"{rule}, but got {period:.6g}{unit}{advice}"

@@ -1,7 +1,7 @@
 """From the arguments of `fit` to a `Model` and its `Data`."""
 
 from dataclasses import fields, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 import jax
 import numpy as np
@@ -14,10 +14,12 @@ from jaxspline._inputs.data import Each, read_data
 from jaxspline._inputs.frame import Frame
 from jaxspline._inputs.options import one_of, read_lam, read_order, read_share, whole_number
 from jaxspline._inputs.pins import Pin
-from jaxspline._model import CRITERIA, METHODS, SEARCHES, SHAPES, Data, Golden, Model, Selection
+from jaxspline._model import SEARCHES, Criterion, Data, Golden, Method, Model, Selection
 from jaxspline._numerics.logs import log_of, odds_against
 from jaxspline._robust.losses import NAMED, Loss
 
+SHAPES = {"increasing": ("slope", 1), "decreasing": ("slope", -1)}
+SHAPES |= {"convex": ("curvature", 1), "concave": ("curvature", -1)}
 _INCOMPATIBLE = [
     ("cycle", "roughness"),
     ("leave_out", "cycle"),
@@ -58,16 +60,16 @@ def read_problem(given: Arguments) -> Problem:
         numbers["period"] = each(given.period, "period", frame.units.length)
         numbers["response"] = each(given.response, "response", read_share)
     elif given.df is not None:
-        numbers["target"] = each(given.df, "df", as_floats)
+        numbers["df"] = each(given.df, "df", as_floats)
         least = model.least_df
         limits = (
             f"df must lie between {least} and the number of distinct observed sites (at most {n})"
         )
-        refuse(numbers["target"], lambda v: ~(v >= least) | is_infinite(v), limits)
+        refuse(numbers["df"], lambda v: ~(v >= least) | is_infinite(v), limits)
     elif given.noise_variance is not None:
         noise = each(given.noise_variance, "noise_variance", read_lam, cast=False)
         refuse(noise, is_infinite, "noise_variance must be finite")
-        numbers["target"] = arrays.cast(noise, dtype, "noise_variance")
+        numbers["noise_variance"] = arrays.cast(noise, dtype, "noise_variance")
     if lam is not None:
         with np.errstate(over="ignore"):  # only lam can overflow, and it is its log that is used
             numbers["log_lam"] = log_of(lam).astype(dtype)
@@ -127,7 +129,7 @@ def _stated(given: Arguments) -> list[str]:
 
 def _read_model(given: Arguments) -> Model:
     order = read_order(given.degree)
-    method = one_of(given.method, "method", METHODS)
+    method = one_of(given.method, "method", get_args(Method))
     check_method(method)
     stated = _stated(given)
     if len(stated) > 1:
@@ -180,7 +182,7 @@ def _read_selection(criterion: Any, search: Any, pooled: Any) -> Selection:
         one_of(search, "search", SEARCHES, " or an optax optimiser such as optax.adam(0.1)")
     if not isinstance(pooled, bool | np.bool_):
         raise TypeError(f"pooled must be True or False (under jit, static), not {pooled!r}")
-    return Selection(one_of(criterion, "criterion", CRITERIA), search, bool(pooled))
+    return Selection(one_of(criterion, "criterion", get_args(Criterion)), search, bool(pooled))
 
 
 def _pins(pins: Any) -> tuple[Pin, ...]:

@@ -16,12 +16,12 @@ from jaxspline._robust.estimator import Estimator, Findings
 from jaxspline._robust.losses import Loss
 from jaxspline._robust.sample import Estimate, Sample, only_if
 from jaxspline._robust.suspects import Screening
-from jaxspline._selection.choose import checked_target
+from jaxspline._selection.choose import checked_settings
 from jaxspline._selection.grid import GRID_POINTS
 from jaxspline._selection.repeats import like_leaders
 from jaxspline._series.checks import search_status
 from jaxspline._series.sites import is_scale
-from jaxspline._status import Status
+from jaxspline._status import Fault, Status
 
 MAX_STEPS = 500
 _ROUGH_TOLERANCE = 0.1  # in scales, for a phase that only starts the next one
@@ -35,13 +35,13 @@ def reweight(model: Model, design: Design, y: Array, loss: Loss) -> Settled:
         chosen = reweight(model, design, y, loss._lam_chosen_by)
         settled = reweight(model._replace(selection=None), design.at_lam(chosen.log_lam), y, loss)
         return settled.after(chosen)
-    design, valid = checked_target(design, 1)
-    loss, loss_is_valid = _checked(loss)
+    design, checks = checked_settings(design, harmless=1)
+    loss, checks[Fault.LOSS] = _checked(loss)
     task = Task(Work.SEARCH, model)
     fixed = lax.stop_gradient((design, y, loss))
     end = per_series(_iterate, task, *fixed, like=_like_an_end)
     settled = per_series(_conclude, task, design, y, loss, end)
-    return settled._replace(log_lam=jnp.where(valid & loss_is_valid, settled.log_lam, jnp.nan))
+    return settled.checked(checks)
 
 
 def _checked(loss: Loss) -> tuple[Loss, Array]:

@@ -19,6 +19,7 @@ from jaxspline._selection.stages import Range
 from jaxspline._series.checks import search_status
 from jaxspline._series.scores import Totals
 from jaxspline._series.series import Series
+from jaxspline._status import Fault
 
 
 class _Survey(NamedTuple):
@@ -32,11 +33,11 @@ _Surveyed = tuple[Design, Array, _Survey]  # a batch's design, its y, and its su
 
 
 def choose(model: Model, design: Design, y: Array) -> Settled:
-    """The result has the batch's rank. A bad start or target gives a log lam of NaN."""
+    """The result has the batch's rank. A bad setting gives a fault, and a log lam of NaN."""
     assert model.selection is not None
     is_pooled = model.selection.pooled
     init = lax.stop_gradient(design.log_init)
-    design, valid = checked_target(design, model.order)
+    design, checks = checked_settings(design, model.order)
     design = design._replace(log_init=None)
 
     # The search itself is no part of any derivative.
@@ -63,17 +64,30 @@ def choose(model: Model, design: Design, y: Array) -> Settled:
     found = found._replace(log_lam=jnp.where(is_interior, root, found.log_lam))
     if is_pooled:
         found = Found(*(value.reshape((1,) * (y.ndim - 1)) for value in found))
-    log_lam = jnp.where(valid, found.log_lam, y.dtype.type(jnp.nan))
-    return Settled(log_lam, search_status(found.converged, found.at_bound), found.evaluations)
+    status = search_status(found.converged, found.at_bound)
+    settled = Settled(found.log_lam, status, found.evaluations)
+    if design.df is not None:  # the search gives NaN for a df that the sites do not allow
+        checks[Fault.DF] &= ~jnp.isnan(found.log_lam)
+        settled = settled._replace(most_df=survey.spaces.distinct)
+    return settled.checked(checks)
 
 
-def checked_target(design: Design, harmless: float) -> tuple[Design, Array]:
-    """The design with a usable target, and whether its own target and start were."""
-    valid = jnp.bool(True) if design.log_init is None else ~jnp.isnan(design.log_init)
-    if design.target is None:
-        return design, valid
-    in_range = (design.target >= 0) & (design.target < jnp.inf)
-    return design._replace(target=jnp.where(in_range, design.target, harmless)), valid & in_range
+def checked_settings(design: Design, harmless: float) -> tuple[Design, dict[Fault, Array]]:
+    """The design with a harmless number for each bad setting of a search, and which were good."""
+    checks = {} if design.log_init is None else {Fault.INIT: ~jnp.isnan(design.log_init)}
+
+    def checked(setting: Array | None, fault: Fault) -> Array | None:
+        if setting is None:
+            return None
+        checks[fault] = (setting >= 0) & (setting < jnp.inf)
+        return jnp.where(checks[fault], setting, harmless)
+
+    design = design._replace(
+        df=checked(design.df, Fault.DF),
+        noise_variance=checked(design.noise_variance, Fault.NOISE_VARIANCE),
+        gamma=checked(design.gamma, Fault.GAMMA),
+    )
+    return design, checks
 
 
 # Each series with a lam of its own.
@@ -122,17 +136,16 @@ def _pooled_objective(model: Model, design: Design, y: Array, survey: _Survey) -
 
     def of_series(plan: Plan, design: Design, y: Array, leaders: Array | None, at: Array) -> Totals:
         series = merge_copies(Series.of(plan, design, y), leaders).series
-        return totals_at(criterion, plan.sweeps, series, design.target, at)
+        return totals_at(criterion, plan.sweeps, series, design.noise_variance, at)
 
     def totals(log_lam: Array) -> Totals:
         log_lam = log_lam.reshape((1,) * (y.ndim - 1))
         each = per_series(of_series, Task(Work.DIAGNOSE, model), design, y, survey.leaders, log_lam)
         return pool.totals(criterion, each)
 
-    target = design.target
-    if target is not None:
-        target = pool.sum(target) if criterion == "df" else pool.mean(target)
-    return Objective(model.selection, pool.space(), totals, target)
+    df = None if design.df is None else pool.sum(design.df)
+    gamma = None if design.gamma is None else pool.mean(design.gamma)
+    return Objective(model.selection, pool.space(), totals, df, gamma)
 
 
 def _condition_of_pool(model: Model, batch: _Surveyed, log_lam: Array) -> Array:

@@ -27,7 +27,8 @@ class Objective(NamedTuple):
     selection: Selection
     space: SearchSpace
     totals: Callable[[Array], Totals]
-    target: Array | None  # the df to meet, or GCV's gamma
+    df: Array | None  # to meet, in place of a score to minimise
+    gamma: Array | None  # GCV's
     quick_totals: Callable[[Array], Totals] | None = None  # these cannot be differentiated
     loops: Loops = Loops()
 
@@ -77,16 +78,15 @@ class Objective(NamedTuple):
 
     def _log_loss(self, totals: Totals) -> Array:
         """Of the mean over the points."""
-        if self.criterion == "gcv":
-            totals = scores.with_gamma(totals, self.target)
+        totals = scores.with_gamma(totals, self.gamma)
         return floored_log(totals.loss / jnp.maximum(self.space.n, 1))
 
     def condition(self, log_lam: Array) -> Array:
         """0 at the answer, and rising through it."""
-        if self.criterion != "df":
+        if self.df is None:
             return with_slope(self.value)(log_lam).slope
         totals = self.quick_totals or self.totals
-        return self._log_odds(self.target) - self._log_odds(totals(log_lam).df)
+        return self._log_odds(self.df) - self._log_odds(totals(log_lam).df)
 
     def _log_odds(self, df: Array) -> Array:
         """Nearly linear in log lam from one end of the range to the other."""
@@ -99,10 +99,9 @@ class Objective(NamedTuple):
         """At a bound, `log_lam` is the limit itself. It is NaN if a stated df is out of range."""
         space = self.space
         range_ = space.range._replace(start=self._start(init))
-        if self.criterion == "df":
+        if (df := self.df) is not None:
             wide = range_._replace(lower=range_.lower - 30, upper=range_.upper + 30)
             found = searches.find_root(self.condition, wide, self.loops)
-            df = jnp.asarray(self.target)
             is_polynomial = df == space.least_df
             is_interpolant = df == space.distinct
             in_range = (df >= space.least_df) & (df <= space.distinct)
@@ -122,20 +121,19 @@ class Objective(NamedTuple):
         if init is not None:  # a start far out in a tail would feel no slope
             lowest = jnp.maximum(range_.core_lower - 4, range_.lower)
             return jnp.clip(jnp.nan_to_num(init), lowest, range_.core_upper)
-        if self.criterion == "gcv" and self.target is not None:  # go to where the score is finite
-            shift = 2 * range_.stride * jnp.log2(jnp.maximum(self.target, 1))
+        if self.gamma is not None:  # go to where the score is finite
+            shift = 2 * range_.stride * jnp.log2(jnp.maximum(self.gamma, 1))
             return jnp.minimum(range_.start + shift, range_.core_upper)
         return range_.start
 
 
 def totals_at(
-    criterion: str, sweeps: Sweeps, series: Series, target: Array | None, log_lam: Array
+    criterion: str, sweeps: Sweeps, series: Series, noise_variance: Array | None, log_lam: Array
 ) -> Totals:
     system = series.system(log_lam)
-    noise_variance = None
-    if criterion == "mse" and target is not None:
+    if noise_variance is not None:
         root_scale = jnp.exp(-series.log_loss_scale() / 2)
-        noise_variance = target * root_scale * root_scale
+        noise_variance = noise_variance * root_scale * root_scale
     found = scores.diagnose_for(criterion, sweeps, series, system)
     return scores.totals(criterion, series, system, found, noise_variance)
 
@@ -149,8 +147,9 @@ def objective_of(
     return Objective(
         selection=selection,
         space=space or search_space(series),
-        totals=partial(totals_at, selection.criterion, plan.sweeps, series, design.target),
-        target=design.target,
+        totals=partial(totals_at, selection.criterion, plan.sweeps, series, design.noise_variance),
+        df=design.df,
+        gamma=design.gamma,
         quick_totals=quick_totals(selection.criterion, plan, series),
         loops=plan.loops,
     )

@@ -7,20 +7,21 @@ from jax import Array, lax
 
 from jaxspline._backend.plan import Plan
 from jaxspline._curves.pieces import taylor
+from jaxspline._model import Design
 from jaxspline._series.series import Series
 from jaxspline._solver.arithmetic import reciprocal
 from jaxspline._solver.diagnostics import Diagnostics
 from jaxspline._solver.system import System
-from jaxspline._status import Status
+from jaxspline._status import Fault, Status
 
 _MOST_DRIFT = 2e-3  # of the bound below; errors reach about a tenth of it
 _MOST_FOLD_ROUNDING = 0.02  # of a cycle, by folding x that has been narrowed
 
 
-def status_of(series: Series, log_lam: Array, result: Array) -> Array:
+def status_of(series: Series, design: Design, log_lam: Array, result: Array) -> Array:
     """If this is not OK, there is no curve."""
     return unless_failed(
-        status_before_solving(series, log_lam), overflows(result), Status.IMPRECISE
+        status_before_solving(series, design, log_lam), overflows(result), Status.IMPRECISE
     )
 
 
@@ -28,16 +29,20 @@ def overflows(result: Array) -> Array:
     return ~jnp.isfinite(result[0] + result[-1])  # the sweeps carry an overflow to the ends
 
 
-def status_before_solving(series: Series, log_lam: Array) -> Array:
+def status_before_solving(series: Series, design: Design, log_lam: Array) -> Array:
+    """A `Fault` if the input has one; of several, the first that is checked."""
     # A lam too small to represent was raised, which is harmless only if both interpolate.
     failed = (log_lam < series.log_lam_representable()) & ~series.can_interpolate()
     status = jnp.where(failed, Status.IMPRECISE.value, Status.OK.value)
     status = jnp.where(series.enough, status, Status.TOO_FEW_POINTS.value)
-    valid = series.valid & ~jnp.isnan(log_lam)
-    return jnp.where(valid, status, Status.INVALID_INPUT.value).astype(jnp.int32)
+    fault_in_lam = Fault.LAM if design.period is None else Fault.PERIOD
+    checks = series.checks | {fault_in_lam: ~jnp.isnan(log_lam)}
+    for fault, passes in reversed(checks.items()):
+        status = jnp.where(passes, status, fault.value)
+    return status.astype(jnp.int32)
 
 
-def unless_failed(status: Array, condition: Array, otherwise: Status) -> Array:
+def unless_failed(status: Array, condition: Array, otherwise: Status | Fault) -> Array:
     """A valid fit that meets the condition gets the other status."""
     return jnp.where((status <= Status.AT_BOUND.value) & condition, otherwise.value, status)
 

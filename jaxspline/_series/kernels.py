@@ -10,12 +10,13 @@ from jaxspline._backend.ordering import in_any_lane
 from jaxspline._backend.plan import Plan
 from jaxspline._curves.gaps import in_long_gap
 from jaxspline._curves.pieces import Pieces, evaluate, per_unit, taylor
-from jaxspline._model import Design
+from jaxspline._model import Design, Output, Settled
 from jaxspline._numerics.logs import exp_of
 from jaxspline._series import period, scores
 from jaxspline._series.checks import (
     is_doubtful,
     overflows,
+    search_status,
     status_before_solving,
     status_of,
     unless_failed,
@@ -27,13 +28,6 @@ from jaxspline._solver.diagnostics import diagnose
 from jaxspline._status import Status
 
 
-class Output(NamedTuple):
-    """What `smooth` is to return."""
-
-    nu: int = 0
-    extrapolate: str = "natural"
-
-
 def stated_log_lam(series: Series, design: Design) -> tuple[Array, Array]:
     """log lam, and whether that is the least that a `period` can ask of these sites."""
     if design.period is None:
@@ -41,8 +35,10 @@ def stated_log_lam(series: Series, design: Design) -> tuple[Array, Array]:
     return period.log_lam_for(series, design.period, design.response)
 
 
-def lam_of_period(plan: Plan, design: Design, y: Array) -> tuple[Array, Array]:
-    return stated_log_lam(Series.of(plan, design, y), design)
+def settle_stated(plan: Plan, design: Design, y: Array) -> Settled:
+    """The first stage of a fit that has nothing to search for."""
+    log_lam, at_bound = stated_log_lam(Series.of(plan, design, y), design)
+    return Settled(log_lam, search_status(jnp.bool(True), at_bound), jnp.int32(0))
 
 
 def values_at_sites(
@@ -59,7 +55,7 @@ def values_at_sites(
     log_lam, at_bound = stated_log_lam(series, design)
     system = series.system(log_lam)
     values, found = plan.solver.values(system, series.y, output.nu)
-    status = status_before_solving(series, log_lam)
+    status = status_before_solving(series, design, log_lam)
     overflowed = overflows(values)
 
     known = (status == Status.OK.value) & series.located
@@ -100,7 +96,7 @@ def full_fit(plan: Plan, design: Design, y: Array, level: Array) -> tuple[FullFi
     blocked = plan.model.leave_out > 0
     found = diagnose(plan.sweeps, system, series.force, likelihood=True, curve=True, sides=blocked)
     standard, *slopes = found.derivatives
-    status = status_of(series, log_lam, standard)
+    status = status_of(series, design, log_lam, standard)
     usable = status == Status.OK.value
 
     values = same_at_ties(series, series.centre + series.scale * standard)
@@ -198,7 +194,7 @@ def gcv_score(plan: Plan, design: Design, y: Array) -> tuple[Array, Array]:
     series = Series.of(plan, design, y)
     system = series.system(design.log_lam)
     found = scores.diagnose_for("gcv", plan.sweeps, series, system)
-    status = status_of(series, design.log_lam, found.residual.force)
+    status = status_of(series, design, design.log_lam, found.residual.force)
     score = mean_loss(
         series, scores.with_gamma(scores.totals("gcv", series, system, found), design.gamma)
     )

@@ -7,6 +7,7 @@ Smoothness travels as log lam, in the caller's units, where lam itself could ove
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -17,15 +18,16 @@ from jaxspline._model import Design, Model
 from jaxspline._series import scaling
 from jaxspline._series.sites import Sites, as_scale, sort_sites
 from jaxspline._solver.system import System
+from jaxspline._status import Fault
 
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """Sorted sites as the solver sees them. Bad values have been replaced, and clear `valid`."""
+    """Sorted sites as the solver sees them. Bad values have been replaced, and fail a check."""
 
     model: Model
     sites: Sites  # before they were cleaned and scaled
-    valid: Array
+    checks: dict[Fault, Array | bool]  # whether each part of the input is free of its fault
     enough: Array  # distinct sites are observed for the polynomial that goes unpenalised
 
     # Each of these has the shape (sites,).
@@ -82,7 +84,13 @@ class Series:
         return cls(
             model=plan.model,
             sites=sites,
-            valid=sites.valid & weights.valid & roughness.valid & extent.valid & values.valid,
+            checks={
+                Fault.WEIGHTS: weights.valid,
+                Fault.ROUGHNESS: roughness.valid,
+                Fault.X: extent.valid,
+                Fault.Y: values.valid,
+                **sites.checks,
+            },
             enough=extent.enough,
             x=sites.finite_x,
             y=values.scaled,
@@ -112,6 +120,10 @@ class Series:
             compound=plan.loops.compound,
             moves_sites=plan.task.moves_sites,
         )
+
+    @property
+    def valid(self) -> Array:
+        return reduce(jnp.logical_and, self.checks.values(), jnp.bool(True))
 
     @property
     def order(self) -> int:

@@ -10,6 +10,7 @@ from jaxspline._backend.ordering import Ordering
 from jaxspline._backend.plan import Plan
 from jaxspline._curves.pieces import fold
 from jaxspline._model import Design
+from jaxspline._status import Fault
 
 
 def with_all_sites(
@@ -36,7 +37,7 @@ def with_all_sites(
         rounding = jnp.maximum(rounding, lax.stop_gradient(design.x_rounding))
     cycle = jnp.where(is_scale(design.cycle), design.cycle, 1)
     x = fold(x, start[..., None], cycle[..., None], rounding[..., None])
-    return design._replace(x=x, pin_x=None, fold=(start, rounding))
+    return design._replace(x=x, pin_x=None, fold_rounding=rounding)
 
 
 def _joined(parts: list[Array]) -> Array:
@@ -58,7 +59,7 @@ class Sites(NamedTuple):
     pins: dict[int, tuple[Array, Array]]  # by derivative: where it is pinned, and to what
     cycle: Array | None
     rounding: Array | None  # of x, by the fold
-    valid: Array
+    checks: dict[Fault, Array]  # whether each part of the input is free of its fault
     ordering: Ordering
     remainder: Array | None  # the exact x, less the x above
 
@@ -76,7 +77,7 @@ def sort_sites(plan: Plan, design: Design, y: Array) -> Sites:
     n = len(y)
     orders = plan.model.pin_orders
     positions = jnp.arange(len(x), dtype=jnp.int32)
-    valid = jnp.bool(True) if design.gamma is None else is_scale(design.gamma)
+    checks = {} if design.gamma is None else {Fault.GAMMA: is_scale(design.gamma)}
 
     def padded(array: Array, before: int = 0) -> Array:
         return jnp.pad(array, (before, len(x) - before - len(array)))
@@ -86,7 +87,7 @@ def sort_sites(plan: Plan, design: Design, y: Array) -> Sites:
         values = jnp.where(jnp.isfinite(design.pin_values), design.pin_values, 0)
         nus = jnp.array(orders, jnp.int32)
         pins = {nu: (padded(nus == nu, n), padded(values, n)) for nu in set(orders)}
-        valid &= _pins_agree(x[n : n + len(orders)], nus, design)
+        checks[Fault.PINS] = _pins_agree(x[n : n + len(orders)], nus, design)
 
     ordering = Ordering.of(x) if plan.ordering is None else plan.ordering
     weights = None if design.weights is None else padded(design.weights)
@@ -102,10 +103,9 @@ def sort_sites(plan: Plan, design: Design, y: Array) -> Sites:
         last = jnp.isfinite(design.x[:n]).sum(dtype=jnp.int32) - 2
         roughness = design.roughness[jnp.maximum(jnp.minimum(interval, last), 0)]
     if design.cycle is not None:
-        x = _rejoin(plan, x, design.fold[1])
-        valid = valid & is_scale(design.cycle)
+        x = _rejoin(plan, x, design.fold_rounding)
+        checks[Fault.CYCLE] = is_scale(design.cycle)
     cycle = None if design.cycle is None else jnp.where(is_scale(design.cycle), design.cycle, 1)
-    rounding = None if cycle is None else design.fold[1]
     remainder = None
     if design.remainder is not None:
         remainder = _in_order(plan, x, ordering.sort(padded(design.remainder)))
@@ -121,8 +121,8 @@ def sort_sites(plan: Plan, design: Design, y: Array) -> Sites:
         roughness=roughness,
         pins=pins,
         cycle=cycle,
-        rounding=rounding,
-        valid=valid,
+        rounding=design.fold_rounding,
+        checks=checks,
         ordering=ordering,
         remainder=remainder,
     )
@@ -137,7 +137,7 @@ def _in_order(plan: Plan, x: Array, remainder: Array) -> Array:
 
 def _pins_agree(x: Array, nus: Array, design: Design) -> Array:
     values = design.pin_values
-    rounding = 0 if design.fold is None else design.fold[1]
+    rounding = 0 if design.fold_rounding is None else design.fold_rounding
     same = (abs(x[:, None] - x[None]) <= rounding) & (nus[:, None] == nus[None])
     clash = same & (values[:, None] != values[None])
     return jnp.all(jnp.isfinite(x) & jnp.isfinite(values)) & ~clash.any()

@@ -20,7 +20,7 @@ from jaxspline._shapes import interior
 from jaxspline._shapes.constraints import Constraints, Cubics
 from jaxspline._shapes.interior import Solution
 from jaxspline._shapes.newton import QuadraticProgram
-from jaxspline._status import Status
+from jaxspline._status import Fault, Status
 
 
 def shaped_fit(model: Model, data: Data) -> tuple[FullFit, Array]:
@@ -29,13 +29,17 @@ def shaped_fit(model: Model, data: Data) -> tuple[FullFit, Array]:
     bounds = data.bounds or (None, None)
     lower = -jnp.inf if bounds[0] is None else bounds[0]
     upper = jnp.inf if bounds[1] is None else bounds[1]
-    name = "log_lam" if design.period is None else "period"
-    is_valid = (lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf)
-    design = design._replace(**{name: jnp.where(is_valid, getattr(design, name), jnp.nan)})
-    found = per_series(
-        _minimise, Task(Work.SEARCH, model), *lax.stop_gradient((design, data.y, bounds))
+    are_valid = (lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf)
+    # Bad bounds must give no curve, as a smoothness of NaN does.
+    log_lam, period = jax.tree.map(
+        lambda stated: jnp.where(are_valid, stated, jnp.nan), (design.log_lam, design.period)
     )
-    return per_series(_fit, Task(Work.DIAGNOSE, model), design, data.y, data.level, bounds, found)
+    design = design._replace(log_lam=log_lam, period=period)
+    fixed = lax.stop_gradient((design, data.y, bounds))
+    found = per_series(_minimise, Task(Work.SEARCH, model), *fixed)
+    task = Task(Work.DIAGNOSE, model)
+    fit, status = per_series(_fit, task, design, data.y, data.level, bounds, found)
+    return fit, jnp.where(are_valid, status, Fault.BOUNDS.value)
 
 
 class _Scaled:

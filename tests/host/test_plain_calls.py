@@ -198,7 +198,7 @@ def test_the_programs_of_old_optimisers_are_let_go():
     data, programs = Data(Design(np.arange(9.0)), np.ones(9), None), []
     for _ in range(8):
         model = Model(1, selection=Selection(search=optax.sgd(0.1)))
-        programs.append(weakref.ref(_pipeline.settling(model).jitted.trace(model, data).jaxpr))
+        programs.append(weakref.ref(_pipeline.jitted_settle(model).jitted.trace(model, data).jaxpr))
     gc.collect()
     assert [program() is not None for program in programs[:4]] == [False] * 4
 
