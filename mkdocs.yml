@@ -29,6 +29,7 @@ plugins:
       handlers:
         python:
           options:
+            extensions: [tools/show_defaults.py]
             show_root_heading: true
             show_source: false
             heading_level: 3

@@ -1,16 +1,17 @@
 """The front door: `fit`, `smooth` and `gcv`."""
 
-import math
 from collections.abc import Sequence
-from typing import Any
 
 from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxspline import _calls
-from jaxspline._inputs.arguments import OUTPUT, Arguments
+from jaxspline._inputs import options
+from jaxspline._inputs.arguments import Arguments
 from jaxspline._inputs.pins import Pin
-from jaxspline._model import Criterion, Extrapolation, Method, Shape
+from jaxspline._inputs.problem import read_problem
+from jaxspline._inputs.units import Length
+from jaxspline._model import Criterion, Extrapolation, Method, Optimiser, Shape
 from jaxspline._robust.losses import Loss, LossName
 from jaxspline._spline import Spline
 
@@ -19,29 +20,29 @@ def fit(
     x: ArrayLike,
     y: ArrayLike,
     *,
-    weights: ArrayLike | None = None,
-    degree: int = 3,
-    axis: int = -1,
-    lam: ArrayLike | None = None,
-    p: ArrayLike | None = None,
-    df: ArrayLike | None = None,
-    period: Any = None,
-    response: ArrayLike = 0.5,
-    criterion: Criterion | None = None,
-    noise_variance: ArrayLike | None = None,
-    search: Any = "global",
-    init: ArrayLike | None = None,
-    pooled: bool = False,
-    roughness: ArrayLike | None = None,
-    method: Method = "auto",
-    loss: Loss | LossName | None = None,
-    cycle: Any = None,
-    pins: Sequence[Pin] = (),
-    leave_out: int = 0,
-    workers: int | None = None,
-    gamma: ArrayLike = 1.0,
-    shape: Shape | Sequence[Shape] | None = None,
-    bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
+    weights: ArrayLike | None = options.WEIGHTS.default,
+    degree: int = options.DEGREE.default,
+    axis: int = options.AXIS.default,
+    lam: ArrayLike | None = options.LAM.default,
+    p: ArrayLike | None = options.P.default,
+    df: ArrayLike | None = options.DF.default,
+    period: Length | None = options.PERIOD.default,
+    response: ArrayLike = options.RESPONSE.default,
+    criterion: Criterion | None = options.CRITERION.default,
+    noise_variance: ArrayLike | None = options.NOISE_VARIANCE.default,
+    search: str | Optimiser = options.SEARCH.default,
+    init: ArrayLike | None = options.INIT.default,
+    pooled: bool = options.POOLED.default,
+    roughness: ArrayLike | None = options.ROUGHNESS.default,
+    method: Method = options.METHOD.default,
+    loss: Loss | LossName | None = options.LOSS.default,
+    cycle: Length | None = options.CYCLE.default,
+    pins: Sequence[Pin] = options.PINS.default,
+    leave_out: int = options.LEAVE_OUT.default,
+    workers: int | None = options.WORKERS.default,
+    gamma: ArrayLike = options.GAMMA.default,
+    shape: Shape | Sequence[Shape] | None = options.SHAPE.default,
+    bounds: tuple[ArrayLike | None, ArrayLike | None] | None = options.BOUNDS.default,
 ) -> Spline:
     """Fit the f that minimises sum(w (y - f(x))^2) + lam * integral((D^m f)^2), for each series.
 
@@ -99,41 +100,66 @@ def fit(
     Returns:
         The curves, with their statistics and a status for each series.
     """
-    return _calls.fit(Arguments(**locals()))
+    given = {
+        options.WEIGHTS: weights,
+        options.DEGREE: degree,
+        options.AXIS: axis,
+        options.LAM: lam,
+        options.P: p,
+        options.DF: df,
+        options.PERIOD: period,
+        options.RESPONSE: response,
+        options.CRITERION: criterion,
+        options.NOISE_VARIANCE: noise_variance,
+        options.SEARCH: search,
+        options.INIT: init,
+        options.POOLED: pooled,
+        options.ROUGHNESS: roughness,
+        options.METHOD: method,
+        options.LOSS: loss,
+        options.CYCLE: cycle,
+        options.PINS: pins,
+        options.LEAVE_OUT: leave_out,
+        options.WORKERS: workers,
+        options.GAMMA: gamma,
+        options.SHAPE: shape,
+        options.BOUNDS: bounds,
+    }
+    return _calls.fit(read_problem(Arguments(x, y, given)))
 
 
 def smooth(
     x: ArrayLike,
     y: ArrayLike,
     *,
-    nu: int = 0,
-    at: ArrayLike | None = None,
-    extrapolate: Extrapolation = "natural",
-    max_gap: Any = None,
-    fill_value: ArrayLike = math.nan,
-    weights: ArrayLike | None = None,
-    degree: int = 3,
-    axis: int = -1,
-    lam: ArrayLike | None = None,
-    p: ArrayLike | None = None,
-    df: ArrayLike | None = None,
-    period: Any = None,
-    response: ArrayLike = 0.5,
-    criterion: Criterion | None = None,
-    noise_variance: ArrayLike | None = None,
-    search: Any = "global",
-    init: ArrayLike | None = None,
-    pooled: bool = False,
-    roughness: ArrayLike | None = None,
-    method: Method = "auto",
-    loss: Loss | LossName | None = None,
-    cycle: Any = None,
-    pins: Sequence[Pin] = (),
-    leave_out: int = 0,
-    workers: int | None = None,
-    gamma: ArrayLike = 1.0,
-    shape: Shape | Sequence[Shape] | None = None,
-    bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
+    nu: int = options.NU.default,
+    at: ArrayLike | None = options.AT.default,
+    extrapolate: Extrapolation = options.EXTRAPOLATE.default,
+    max_gap: Length | None = options.MAX_GAP.default,
+    fill_value: ArrayLike = options.FILL_VALUE.default,
+    weights: ArrayLike | None = options.WEIGHTS.default,
+    degree: int = options.DEGREE.default,
+    axis: int = options.AXIS.default,
+    lam: ArrayLike | None = options.LAM.default,
+    p: ArrayLike | None = options.P.default,
+    df: ArrayLike | None = options.DF.default,
+    period: Length | None = options.PERIOD.default,
+    response: ArrayLike = options.RESPONSE.default,
+    criterion: Criterion | None = options.CRITERION.default,
+    noise_variance: ArrayLike | None = options.NOISE_VARIANCE.default,
+    search: str | Optimiser = options.SEARCH.default,
+    init: ArrayLike | None = options.INIT.default,
+    pooled: bool = options.POOLED.default,
+    roughness: ArrayLike | None = options.ROUGHNESS.default,
+    method: Method = options.METHOD.default,
+    loss: Loss | LossName | None = options.LOSS.default,
+    cycle: Length | None = options.CYCLE.default,
+    pins: Sequence[Pin] = options.PINS.default,
+    leave_out: int = options.LEAVE_OUT.default,
+    workers: int | None = options.WORKERS.default,
+    gamma: ArrayLike = options.GAMMA.default,
+    shape: Shape | Sequence[Shape] | None = options.SHAPE.default,
+    bounds: tuple[ArrayLike | None, ArrayLike | None] | None = options.BOUNDS.default,
 ) -> Array:
     """The spline of `fit`, or its derivative `nu`, at x or at other points, as an array.
 
@@ -148,24 +174,52 @@ def smooth(
     >>> smooth([0, 1, 2, 3], [1.0, 3.0, float("nan"), 7.0], p=0.9).round(3).tolist()
     [1.0, 3.0, 5.0, 7.0]
     """
-    given = dict(locals())
-    output = {name: given.pop(name) for name in OUTPUT}
-    return _calls.smooth(Arguments(**given), **output)
+    given = {
+        options.NU: nu,
+        options.AT: at,
+        options.EXTRAPOLATE: extrapolate,
+        options.MAX_GAP: max_gap,
+        options.FILL_VALUE: fill_value,
+        options.WEIGHTS: weights,
+        options.DEGREE: degree,
+        options.AXIS: axis,
+        options.LAM: lam,
+        options.P: p,
+        options.DF: df,
+        options.PERIOD: period,
+        options.RESPONSE: response,
+        options.CRITERION: criterion,
+        options.NOISE_VARIANCE: noise_variance,
+        options.SEARCH: search,
+        options.INIT: init,
+        options.POOLED: pooled,
+        options.ROUGHNESS: roughness,
+        options.METHOD: method,
+        options.LOSS: loss,
+        options.CYCLE: cycle,
+        options.PINS: pins,
+        options.LEAVE_OUT: leave_out,
+        options.WORKERS: workers,
+        options.GAMMA: gamma,
+        options.SHAPE: shape,
+        options.BOUNDS: bounds,
+    }
+    return _calls.smooth(read_problem(Arguments(x, y, given)))
 
 
 def gcv(
     x: ArrayLike,
     y: ArrayLike,
     *,
-    lam: ArrayLike | None = None,
-    p: ArrayLike | None = None,
-    weights: ArrayLike | None = None,
-    degree: int = 3,
-    axis: int = -1,
-    roughness: ArrayLike | None = None,
-    method: Method = "auto",
-    workers: int | None = None,
-    gamma: ArrayLike = 1.0,
+    lam: ArrayLike | None = options.LAM.default,
+    p: ArrayLike | None = options.P.default,
+    weights: ArrayLike | None = options.WEIGHTS.default,
+    degree: int = options.DEGREE.default,
+    axis: int = options.AXIS.default,
+    roughness: ArrayLike | None = options.ROUGHNESS.default,
+    method: Method = options.METHOD.default,
+    workers: int | None = options.WORKERS.default,
+    gamma: ArrayLike = options.GAMMA.default,
 ) -> Array:
     """The score n sum(w r^2) / (n - gamma df)^2 of each series, at `lam` or `p`, or at its minimum.
 
@@ -174,4 +228,15 @@ def gcv(
     >>> round(float(gcv([0, 1, 2, 3], [0.0, 1.0, 0.0, 1.0], p=0.0)), 4)
     0.8
     """
-    return _calls.gcv(Arguments(**locals()))
+    given = {
+        options.LAM: lam,
+        options.P: p,
+        options.WEIGHTS: weights,
+        options.DEGREE: degree,
+        options.AXIS: axis,
+        options.ROUGHNESS: roughness,
+        options.METHOD: method,
+        options.WORKERS: workers,
+        options.GAMMA: gamma,
+    }
+    return _calls.gcv(read_problem(Arguments(x, y, given)))

@@ -12,9 +12,13 @@ from jaxspline._backend.plan import Task, Work
 from jaxspline._backend.primitive import per_series
 from jaxspline._cache import cached_jit
 from jaxspline._host.padding import Padding
-from jaxspline._host.run import padded_call
+from jaxspline._host.run import Call
 from jaxspline._inputs import arrays
 from jaxspline._inputs.data import read_values
+from jaxspline._inputs.option import Fill
+from jaxspline._inputs.options import WEIGHTS
+
+_FILLS = Fill(jnp.nan), WEIGHTS.padding  # of the values, which skip NaN, and of the weights
 
 
 def gini(values: ArrayLike, *, weights: ArrayLike | None = None, axis: int = -1) -> Array:
@@ -83,8 +87,10 @@ def _lorenz_of_series(values: Array, weights: Array | None) -> list[Array]:
 @arrays.transfers_allowed
 def _run(kernel: Callable[..., Any], values: Any, weights: Any, axis: Any) -> Any:
     values, weights, axis = read_values(values, weights, axis)
-    series = {"x": values, "weights": weights}  # like an x of NaN, a value of NaN is skipped
-    results = padded_call(_each, Padding.of(Work.READ, values.shape), kernel, data=series)
+    padding = Padding.of(Work.READ, values.shape)
+    results = Call.padded(
+        _each, kernel, data=(values, weights), padding=padding, fills=_FILLS
+    ).run()
     moved = jax.tree.map(
         lambda a: a if a.ndim < values.ndim else arrays.move_axis(a, -1, axis), results
     )
@@ -92,6 +98,5 @@ def _run(kernel: Callable[..., Any], values: Any, weights: Any, axis: Any) -> An
 
 
 @cached_jit(static=1)
-def _each(kernel: Callable[..., Any], series: dict[str, Any]) -> Any:
-    operands = series["x"], series["weights"]
+def _each(kernel: Callable[..., Any], operands: tuple[Array, Array | None]) -> Any:
     return per_series(lambda _, __, *own: kernel(*own), Task(Work.READ), None, *operands)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
-from jaxspline._inputs import arrays, options
+from jaxspline._inputs import arrays, readers
 from jaxspline._inputs.units import SECONDS
 from jaxspline._numerics.logs import exp_of, log_of, odds_against
 from jaxspline._series.period import SHORTEST_PERIOD, log_damping, log_lam_on_grid
@@ -20,7 +20,7 @@ def lam_from_p(p: ArrayLike) -> Array:
     >>> float(lam_from_p(0.2))
     4.0
     """
-    share = options.read_share(p, "p")
+    share = readers.read_share(p, "p")
     lam = odds_against(share)
     return _result(arrays.namespace(share).where(lam >= 0, lam, np.nan), p)
 
@@ -31,7 +31,7 @@ def p_from_lam(lam: ArrayLike) -> Array:
     >>> float(p_from_lam(3.0))
     0.25
     """
-    checked = options.read_lam(lam)
+    checked = readers.read_lam(lam)
     return _result(
         arrays.namespace(checked).where(checked >= 0, 1 / (1 + abs(checked)), np.nan), lam
     )
@@ -50,12 +50,12 @@ def lam_from_period(
     """
     length, share, step = _promoted(
         SECONDS.length(period, "period"),
-        options.read_share(response, "response"),
+        readers.read_share(response, "response"),
         SECONDS.length(spacing, "spacing"),
     )
     ratio = length / step
     arrays.refuse(ratio, lambda v: v < SHORTEST_PERIOD, "period / spacing must be at least 2")
-    log_lam = log_lam_on_grid(length, share, step, options.read_order(degree))
+    log_lam = log_lam_on_grid(length, share, step, readers.read_order(degree))
     return _result(exp_of(log_lam), period, response, spacing)
 
 
@@ -71,11 +71,11 @@ def frequency_response(
     """
     cycles, stiffness, step = _promoted(
         arrays.as_floats(frequency, "frequency"),
-        options.read_lam(lam),
+        readers.read_lam(lam),
         SECONDS.length(spacing, "spacing"),
     )
     xp = arrays.namespace(cycles)
-    damping = log_damping(cycles * step, step, options.read_order(degree))
+    damping = log_damping(cycles * step, step, readers.read_order(degree))
     passes = damping == -np.inf  # a constant passes whatever lam is
     log_odds = xp.where(passes, -np.inf, log_of(stiffness) + xp.where(passes, 0, damping))
     return _result(1 / (1 + exp_of(log_odds)), frequency, lam, spacing)

@@ -20,16 +20,21 @@ from jaxspline._curves.export import to_ppoly
 from jaxspline._curves.pieces import Pieces
 from jaxspline._host.deferred import Deferred, on_own_arrays
 from jaxspline._host.padding import Padding
-from jaxspline._host.run import call, to_host
-from jaxspline._inputs import arrays, options
+from jaxspline._host.run import Call
+from jaxspline._inputs import arrays, readers
 from jaxspline._inputs.arrays import AnyArray
 from jaxspline._inputs.frame import Frame, Points
-from jaxspline._inputs.shapes import for_each_series
+from jaxspline._inputs.layout import for_each_series
+from jaxspline._inputs.option import Fill
+from jaxspline._inputs.options import AT
 from jaxspline._inputs.units import Units
 from jaxspline._model import Extrapolation
+from jaxspline._numerics.trees import marks
 from jaxspline._stored import exports, format1, keys, pickles
 
 _FIRST_ROOTS = 16  # how many are looked for before their number is known
+# An added piece has length 0, at the last knot.
+_PIECES_PADDING = marks(Pieces, knots=Fill(None), derivatives=Fill(0), observed=Fill(False))
 
 
 @jax.tree_util.register_dataclass
@@ -62,8 +67,8 @@ class PiecewisePolynomial(Deferred):
             max_gap: A length or a duration. The result is NaN strictly inside any longer interval
                 between observed sites.
         """
-        nu = options.whole_number(nu, "nu")
-        mode = options.read_extrapolation(extrapolate)
+        nu = readers.whole_number(nu, "nu")
+        mode = readers.read_extrapolation(extrapolate)
         points = self._points(t)
         max_gap = self._max_gap(max_gap)
         static = nu, self._tail, mode
@@ -77,7 +82,7 @@ class PiecewisePolynomial(Deferred):
     @on_own_arrays
     def derivative(self, nu: int = 1) -> "PiecewisePolynomial":
         """Derivative `nu`, as a curve."""
-        nu = options.whole_number(nu, "nu")
+        nu = readers.whole_number(nu, "nu")
         return (
             self._transformed(kernels.derivative, (nu,), self._tail - nu)
             if nu
@@ -88,7 +93,7 @@ class PiecewisePolynomial(Deferred):
     def antiderivative(self, nu: int = 1) -> "PiecewisePolynomial":
         """The integral from the first observed site, taken `nu` times."""
         curve = self
-        for _ in range(options.whole_number(nu, "nu")):
+        for _ in range(readers.whole_number(nu, "nu")):
             curve = curve._transformed(kernels.antiderivative, (), max(curve._tail, 0) + 1)
             curve = replace(curve, _frame=replace(curve._frame, cycle=None))  # it has a trend
         return arrays.to_device(curve)
@@ -100,13 +105,13 @@ class PiecewisePolynomial(Deferred):
         """The integral from `a` to `b`. Each is a scalar, or they have one shape, as `t` has."""
         frame = self._frame
         primitive = self.antiderivative()
-        limits = [_unmasked(frame.units.points(limit, "a limit")) for limit in (a, b)]
+        limits = [self._limit(limit, "a limit") for limit in (a, b)]
         shape = np.broadcast_shapes(*(limit.shape for limit in limits))
         first, second = (
             frame.laid_out(arrays.namespace(t).broadcast_to(t, shape), "a limit", self._batch)
             for t in limits
         )
-        static = 0, primitive._tail, options.read_extrapolation(extrapolate)
+        static = 0, primitive._tail, readers.read_extrapolation(extrapolate)
         lower, upper = (
             primitive._run(kernels.evaluate, static, t, None)
             for t in frame.near(first.local, second.local)[0]
@@ -131,7 +136,7 @@ class PiecewisePolynomial(Deferred):
                 state it.
             max_gap: Leave out those inside any longer interval between observed sites.
         """
-        nu = options.whole_number(nu, "nu")
+        nu = readers.whole_number(nu, "nu")
         max_gap = self._max_gap(max_gap)
         value = self._for_each(arrays.as_floats(value, "value"), "value")
 
@@ -139,7 +144,7 @@ class PiecewisePolynomial(Deferred):
             return self._run(extremes.roots, (nu, self._tail, size), None, value, max_gap)
 
         if size is not None:
-            places = first(options.whole_number(size, "size"))[0]
+            places = first(readers.whole_number(size, "size"))[0]
         else:
             places, count = first(_FIRST_ROOTS)
             if arrays.is_traced(places):
@@ -170,7 +175,7 @@ class PiecewisePolynomial(Deferred):
 
         Natural ends are two more pieces, of length 0. Dates become seconds since 1970.
         """
-        mode = options.read_extrapolation(extrapolate)
+        mode = readers.read_extrapolation(extrapolate)
         rank = len(self._batch)
 
         derivatives = partial(self._run, kernels.scaled_derivatives, (self._tail, mode))
@@ -182,9 +187,9 @@ class PiecewisePolynomial(Deferred):
     @on_own_arrays
     def _peak(self, sign: int, a: Any, b: Any, nu: Any, max_gap: Any) -> Any:
         frame = self._frame
-        static = (options.whole_number(nu, "nu"), self._tail, sign)
+        static = (readers.whole_number(nu, "nu"), self._tail, sign)
         given = {
-            name: for_each_series(_unmasked(frame.units.points(t, name)), name, self._batch)
+            name: for_each_series(self._limit(t, name), name, self._batch)
             for name, t in (("a", a), ("b", b))
             if t is not None
         }
@@ -196,6 +201,10 @@ class PiecewisePolynomial(Deferred):
             raise ValueError("the integral of a cycle does not repeat, so it takes neither a nor b")
         place = self._run(extremes.peak, static, None, a, b, self._max_gap(max_gap))
         return self._answer(frame.as_given(place[..., None] + turns)[..., 0])
+
+    def _limit(self, given: object, name: str) -> AnyArray:
+        """An end of a range of x, with NaN or NaT where it is masked."""
+        return arrays.as_array(self._frame.units.points(given, name), name, temporal=True)
 
     def _along_sites(self, local: AnyArray) -> Any:
         places = self._frame.as_given(local)
@@ -247,7 +256,8 @@ class PiecewisePolynomial(Deferred):
                 "max_gap needs the observed sites, which this curve was stored without"
             )
         units = self._frame.units
-        units.advise(given, "max_gap", knows_unit=units.unit != "s")
+        if units.unit == "s":  # any other unit was named by the caller
+            units.warn_if_bare(given, "max_gap")
         return self._for_each(units.length(given, "max_gap"), "max_gap")
 
     def _points(self, t: ArrayLike) -> Points:
@@ -260,7 +270,8 @@ class PiecewisePolynomial(Deferred):
         if not arrays.is_on_host(pieces):
             return None
         padding = Padding.of(Work.READ, pieces.knots.shape)
-        return padding, padding.pad(pieces._replace(knots=arrays.shared_once(pieces.knots)))
+        pieces = pieces._replace(knots=arrays.shared_once(pieces.knots))
+        return padding, padding.pad(pieces, _PIECES_PADDING)
 
     @cached_property
     def _resident(self) -> Pieces:
@@ -278,22 +289,22 @@ class PiecewisePolynomial(Deferred):
         The pieces stay on the device, and the program stays at hand, since finding either would
         take about as long as the evaluation.
         """
-        arguments = self._resident, {"at": t, "each": ()}
+        operands = self._resident, t, ()
         key = static, jax.config.jax_default_device
         if key not in self._one_value_programs:
-            self._one_value_programs[key] = _each.compiled(kernels.evaluate, static, *arguments)
-        return self._one_value_programs[key](*arguments)
+            self._one_value_programs[key] = _each.compiled(kernels.evaluate, static, operands)
+        return self._one_value_programs[key](operands)
 
     def _run(self, kernel: Callable[..., Any], static: tuple, at: Any = None, *each: Any) -> Any:
         """`kernel(*static, plan, pieces, at, *each)` for each series. It gets no `at` of None."""
-        given = {"at": at, "each": each}
-        if self._padded is None or not arrays.is_on_host(given):
-            return _each(kernel, static, self._pieces, given)
-        padding = self._padded[0].with_points(at)
-        pieces = self._padded[1]
-        if kernel is extremes.roots:  # they run along no sites
+        if self._padded is None or not arrays.is_on_host(at, each):
+            return _each(kernel, static, (self._pieces, at, each))
+        padding, pieces = self._padded
+        padding = padding.with_points(at)
+        if kernel is extremes.roots:  # its results run along no sites, so none are to be trimmed
             padding = padding._replace(points=0)
-        return padding.trim(to_host(call(_each, kernel, static, pieces, padding.pad(given))))
+        at, each = padding.pad((at, each), (AT.padding, None))
+        return Call(_each, (kernel, static), (pieces, at, each), padding).run()
 
     def _transformed(self, kernel: Callable[..., Any], static: tuple, tail: int) -> Any:
         return arrays.to_device(replace(self, _pieces=self._run(kernel, static), _tail=tail))
@@ -320,15 +331,13 @@ class PiecewisePolynomial(Deferred):
 exports.register(PiecewisePolynomial, "PiecewisePolynomial")
 
 
-def _unmasked(places: AnyArray) -> AnyArray:
-    return arrays.as_array(places, "a limit", temporal=True)
-
-
 @cached_jit(static=2)
-def _each(kernel: Callable[..., Any], static: tuple, pieces: Pieces, given: dict[str, Any]) -> Any:
-    def run(plan: Plan, _: None, knots: Array, pieces: Pieces, *extras: Any) -> Any:
+def _each(kernel: Callable[..., Any], static: tuple, operands: tuple) -> Any:
+    pieces, at, each = operands
+
+    def run(plan: Plan, _: None, knots: Array, pieces: Pieces, *extras: Array | None) -> Any:
         return kernel(*static, plan, pieces._replace(knots=knots), *extras)
 
     work = Work.DIAGNOSE if kernel in (extremes.roots, extremes.peak) else Work.READ
-    extras = given["each"] if given["at"] is None else (given["at"], *given["each"])
+    extras = each if at is None else (at, *each)
     return per_series(run, Task(work), None, pieces.knots, pieces._replace(knots=None), *extras)

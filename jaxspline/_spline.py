@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import jax
 import numpy as np
@@ -15,7 +15,7 @@ from jaxspline._backend.plan import Work
 from jaxspline._cache import cached_jit
 from jaxspline._host.deferred import Deferred, on_own_arrays
 from jaxspline._host.run import Call
-from jaxspline._inputs import arrays, options
+from jaxspline._inputs import arrays, readers
 from jaxspline._inputs.arrays import AnyArray, namespace
 from jaxspline._inputs.frame import Points
 from jaxspline._model import Data, Design, Extrapolation, Model
@@ -194,7 +194,7 @@ class Spline(Deferred):
                 `"prediction"` holds a new observation of weight 1.
             nu: Below m.
         """
-        options.one_of(kind, "kind", ("pointwise", "simultaneous", "prediction"))
+        readers.one_of(kind, "kind", get_args(Band))
         if kind == "prediction" and nu:
             raise ValueError(f"kind='prediction' is for an observation of f, so nu is 0, not {nu}")
         level = self._curve._for_each(arrays.as_floats(level, "level"), "level")
@@ -238,7 +238,7 @@ class Spline(Deferred):
         (100, 2)
         """
         shape = tuple(
-            options.whole_number(k, "shape") for k in (shape if np.iterable(shape) else [shape])
+            readers.whole_number(k, "shape") for k in (shape if np.iterable(shape) else [shape])
         )
         points = self._curve._points(t)
         seeds = _seeds(self.df.shape, key)
@@ -311,7 +311,7 @@ class Spline(Deferred):
     def _uncertainty(
         self, kernel: Callable[..., Any], points: Points, nu: Any, *static: Any, asked: Any = None
     ) -> Any:
-        nu = options.whole_number(nu, "nu")
+        nu = readers.whole_number(nu, "nu")
         order = self._model.order
         if nu >= order:
             raise ValueError(
@@ -322,9 +322,9 @@ class Spline(Deferred):
         given = Data(design, self._y, None, at=points.local, asked=asked)
         data = jax.tree.map(arrays.on_host, given)
         data = data._replace(design=data.design._replace(x=arrays.shared_once(data.design.x)))
-        return Call(
-            _pipeline.uncertainty, Work.DIAGNOSE, self._model, kernel, (nu, *static), data=data
-        )()
+        static = nu, *static
+        call = Call.of(_pipeline.uncertainty, Work.DIAGNOSE, self._model, kernel, static, data=data)
+        return call.run()
 
     def __getstate__(self) -> dict[str, Any]:
         state = keys.SPLINE.stored(self)

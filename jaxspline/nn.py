@@ -18,9 +18,20 @@ from numpy.typing import ArrayLike
 from jaxspline import _calls
 from jaxspline._extras import import_extra
 from jaxspline._inputs import arrays, coordinates
-from jaxspline._inputs.arguments import OUTPUT, Arguments
-from jaxspline._inputs.options import read_order, whole_number
-from jaxspline._inputs.units import Units
+from jaxspline._inputs.arguments import Arguments
+from jaxspline._inputs.options import (
+    AXIS,
+    DEGREE,
+    NU,
+    RESPONSE,
+    ROUGHNESS,
+    TABLE,
+    WEIGHTS,
+    from_keywords,
+)
+from jaxspline._inputs.problem import read_problem
+from jaxspline._inputs.readers import read_order, whole_number
+from jaxspline._inputs.units import Length, Units
 from jaxspline._numerics.logs import exp_of, log_of
 from jaxspline._series.period import log_lam_on_grid
 from jaxspline._stored import exports, pickles
@@ -28,16 +39,16 @@ from jaxspline._stored.options import from_plain, to_plain
 
 __all__ = ["SplineSmoother"]  # and NNXSplineSmoother, which a star import must not ask for
 
-_OPTIONS = (*OUTPUT, "x", "loss", "cycle", "pins", "method", "shape", "bounds")
+_KEYWORDS = ("x", *(option.name for option in TABLE if option.in_layer))
 
 
 class _Options:
     """Options that are not learned, and so are static, although they may hold arrays."""
 
     def __init__(self, **values: Any) -> None:
-        if unknown := values.keys() - set(_OPTIONS):
+        if unknown := values.keys() - set(_KEYWORDS):
             raise TypeError(
-                f"a layer has no option {min(unknown)!r}; it takes {', '.join(_OPTIONS)}"
+                f"a layer has no option {min(unknown)!r}; it takes {', '.join(_KEYWORDS)}"
             )
         self.values = values
 
@@ -96,13 +107,13 @@ class SplineSmoother:
     def __init__(
         self,
         lam: ArrayLike | None = None,
-        degree: int = 3,
-        axis: int = -1,
+        degree: int = DEGREE.default,
+        axis: int = AXIS.default,
         roughness: ArrayLike | None = None,
         *,
         x: ArrayLike | None = None,
-        period: Any = None,
-        nu: int = 0,
+        period: Length | None = None,
+        nu: int = NU.default,
         **options: Any,
     ) -> None:
         if lam is not None and period is not None:
@@ -157,13 +168,11 @@ class SplineSmoother:
                 if own_x is None
                 else own_x
             )
-        output = {name: options.pop(name) for name in OUTPUT if name in options}
+        given = from_keywords(options) | {WEIGHTS: weights, DEGREE: self.degree, AXIS: self.axis}
         if self.log_roughness is not None:
-            options["roughness"] = jnp.exp(
-                self.log_roughness.astype(arrays.working_dtype(self.log_roughness))
-            )
-        given = Arguments(x, y, weights, self.degree, self.axis, log_lam=self.log_lam, **options)
-        values = _calls.smooth(given, **output)
+            log_roughness = self.log_roughness.astype(arrays.working_dtype(self.log_roughness))
+            given[ROUGHNESS] = jnp.exp(log_roughness)
+        values = _calls.smooth(read_problem(Arguments(x, y, given, log_lam=self.log_lam)))
         dtype = getattr(y, "dtype", None)
         if isinstance(dtype, np.dtype) and jnp.issubdtype(dtype, jnp.floating):
             return values.astype(dtype) if dtype.itemsize < values.itemsize else values
@@ -213,7 +222,7 @@ def _learnable_log(value: ArrayLike, name: str) -> Array:
     return jnp.asarray(log_of(arrays.as_floats(given, name)), arrays.working_dtype(given))
 
 
-def _log_lam_of_period(period: Any, x: Any, axis: int, order: int) -> Array:
+def _log_lam_of_period(period: Length, x: Any, axis: int, order: int) -> Array:
     units = Units()
     spacing = 1.0
     if x is not None:
@@ -223,7 +232,7 @@ def _log_lam_of_period(period: Any, x: Any, axis: int, order: int) -> Array:
         steps = np.diff(np.sort(coordinates.localise(np.asarray(sites), np.dtype(float))[0]))
         spacing = float(np.nanmean(steps))
     length = units.length(period, "period")
-    log_lam = log_lam_on_grid(length, np.asarray(0.5), np.asarray(spacing), order)
+    log_lam = log_lam_on_grid(length, np.asarray(RESPONSE.default), np.asarray(spacing), order)
     rule = f"a learnable period must be finite, and at least twice the spacing of x, {spacing:.6g}"
     arrays.refuse(length, lambda _: ~np.isfinite(log_lam), rule)
     return jnp.asarray(log_lam, arrays.working_dtype())

@@ -60,8 +60,8 @@ def smooth(
             may name a column. Any other Series is aligned with the groups, or else the columns.
     """
     data = series_or_frame if data is None else data
-    table = Table(data, x, by, at, columns, time_unit, options)
-    return table.labelled(table.run(partial(jobs.with_all_digits, jobs.smooth)).get("fitted"))
+    table = Table(data, x, by, at, columns, time_unit, common.read_keywords(options))
+    return table.labelled(table.run(partial(jobs.smooth, keeps_digits=True)).get("fitted"))
 
 
 def fit(
@@ -81,8 +81,8 @@ def fit(
     >>> fit(table, x="age", by="who", p=0.0).summary.df.round(3).to_dict()
     {'a': 2.0, 'b': 2.0}
     """
-    table = Table(data, x, by, at, columns, time_unit, options)
-    found = table.run(partial(jobs.with_all_digits, jobs.fit))
+    table = Table(data, x, by, at, columns, time_unit, common.read_keywords(options))
+    found = table.run(partial(jobs.fit, keeps_digits=True))
     summary = table.summary({name: found.get(name, np.empty(0)) for name in jobs.STATISTICS})
     return Fit(table.labelled(found.get("fitted")), table.labelled(found.get("std")), summary)
 
@@ -114,7 +114,8 @@ def reduce(
     Returns:
         A Series, or for a dict a DataFrame, with the rows of `fit`'s summary.
     """
-    table = Table(data, x, by, None, columns, time_unit, common.only_for_the_fit(options))
+    given = common.read_keywords(options, is_reduction=True)
+    table = Table(data, x, by, None, columns, time_unit, given)
     found = table.run(partial(jobs.reduce, function))
     summary = table.summary(found)
     return summary.iloc[:, 0].rename(None) if list(found) == [None] else summary

@@ -8,8 +8,9 @@ from numpy.typing import ArrayLike
 
 import jaxspline as js
 from jaxspline._extras import import_extra
-from jaxspline._inputs.options import one_of
+from jaxspline._inputs.readers import one_of, read_criterion
 from jaxspline._inputs.units import Units
+from jaxspline._model import Criterion
 from jaxspline._spline import Band
 
 if TYPE_CHECKING:
@@ -73,7 +74,7 @@ def fit(
 
 def criterion(
     spline: js.Spline,
-    criterion: Literal["gcv", "cv", "reml", "mse"] = "gcv",
+    criterion: Criterion = "gcv",
     *,
     against: Literal["lam", "df"] = "lam",
     lam: ArrayLike | None = None,
@@ -94,7 +95,7 @@ def criterion(
         ax: The axes to draw on.
         **line: For matplotlib's `plot`.
     """
-    one_of(criterion, "criterion", ("gcv", "cv", "reml", "mse"))
+    read_criterion(criterion)
     one_of(against, "against", ("lam", "df"))
     if criterion == "mse" and noise_variance is None:
         raise ValueError("criterion='mse' needs noise_variance")
@@ -104,7 +105,7 @@ def criterion(
     design = spline._design
     model = spline._model
     x = design.x
-    options = {name: getattr(design, name) for name in ("weights", "roughness", "cycle")}
+    options = {"weights": design.weights, "roughness": design.roughness, "cycle": design.cycle}
     options["pins"] = [
         js.Pin(design.pin_x[k], design.pin_values[k] + (0 if nu else spline._level), nu)
         for k, nu in enumerate(model.pin_orders)

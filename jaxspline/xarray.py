@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 from jaxspline._extras import import_extra
 from jaxspline._inputs.containers import is_fill_attribute
+from jaxspline._inputs.options import AT, NU
 from jaxspline._labelled import common, jobs
 from jaxspline._labelled.cubes import run_cube
 from jaxspline._spline import Spline
@@ -60,8 +61,9 @@ def smooth(
             if dim in variable.dims and variable.dtype.kind in "biuf" and name not in kept
         }
         return (data if at is None else data.drop_dims(dim)).assign(smoothed)
-    values = run_cube(jobs.smooth, data, dim, x, time_unit, options | {"at": at})["fitted"]
-    return _described(values, data, options.get("nu", 0)).rename(data.name)
+    given = common.read_keywords(options) | {AT: at}
+    values = run_cube(jobs.smooth, data, dim, x, time_unit, given)["fitted"]
+    return _described(values, data, given.get(NU, NU.default)).rename(data.name)
 
 
 def fit(
@@ -87,9 +89,10 @@ def fit(
             a method of that name, get the second as `result["std"]`.
     """
     array = _one_variable(array, dim, "fit")
-    found = run_cube(jobs.fit, array, dim, x, time_unit, options | {"at": at})
+    given = common.read_keywords(options) | {AT: at}
+    found = run_cube(jobs.fit, array, dim, x, time_unit, given)
     for name in jobs.CURVES:
-        _described(found[name], array, options.get("nu", 0), is_spread=name == "std")
+        _described(found[name], array, given.get(NU, NU.default), is_spread=name == "std")
     return import_extra("xarray", "xarray").Dataset(found)
 
 
@@ -121,8 +124,8 @@ def reduce(
         A DataArray without `dim`, or for a dict a Dataset.
     """
     array = _one_variable(array, dim, "reduce")
-    options = common.only_for_the_fit(options)
-    found = run_cube(partial(jobs.reduce, function), array, dim, x, time_unit, options)
+    given = common.read_keywords(options, is_reduction=True)
+    found = run_cube(partial(jobs.reduce, function), array, dim, x, time_unit, given)
     if list(found) == [None]:
         return found[None].rename(array.name)
     return import_extra("xarray", "xarray").Dataset(found)

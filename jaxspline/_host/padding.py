@@ -6,28 +6,28 @@ padded, and results are trimmed before they are reported on.
 """
 
 import math
+from collections.abc import Hashable
 from functools import lru_cache
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
 from jaxspline._backend.plan import Work
 from jaxspline._host import policy
+from jaxspline._inputs.arrays import AnyArray
+from jaxspline._inputs.option import Fill
 from jaxspline._model import Square
+from jaxspline._numerics.trees import mark_of_each_leaf
 
-# By the name of a field that runs along the sites; None repeats its last value. y stays complete,
-# so that the series can still share a factor.
-_FILLS = {"x": np.nan, "y": 0, "weights": 0, "roughness": 1, "remainder": 0}
-_FILLS |= {"knots": None, "derivatives": 0, "observed": False}  # type: ignore[dict-item]
-_FILLS_OF_POINTS = {"at": np.nan, "at_remainder": 0}  # the same for new points
+_Tree = TypeVar("_Tree")
 
 
 class Padding(NamedTuple):
     batch: tuple[int, ...]  # the caller's
     series: int  # with the added ones
     sites: int  # how many are added
-    points: int | None = None  # the same for the field `at`, if there is one
+    points: int | None = None  # how many points are added, if the curve is read at some
 
     @classmethod
     def of(cls, work: Work, shape: tuple[int, ...], is_pooled: bool = False) -> "Padding":
@@ -38,27 +38,33 @@ class Padding(NamedTuple):
             count = policy.padded_count(work, count, n)
         return cls(shape[:-1], count, policy.padded_length(work, count, n) - n)
 
-    def with_points(self, at: Any) -> "Padding":
+    def with_points(self, at: AnyArray | None) -> "Padding":
         if at is None:
             return self
         k = at.shape[-1]
-        return Padding(*self[:3], policy.padded_length(Work.READ, self.series, k) - k)
+        return self._replace(points=policy.padded_length(Work.READ, self.series, k) - k)
 
-    def pad(self, tree: Any) -> Any:
-        """Each leaf has the batch's rank, with axes of length 1 where it is shared."""
+    def pad(self, tree: _Tree, fills: Hashable) -> _Tree:
+        """Each leaf has the batch's rank, with axes of length 1 where it is shared.
+
+        `fills` has the structure of the top of the tree. It holds a `Fill` for each array that runs
+        along the sites or the points, and None for the others.
+        """
         leaves, structure = jax.tree.flatten(tree)
-        return jax.tree.unflatten(structure, map(self._padded, _field_names(structure), leaves))
+        padded = map(self._padded, leaves, _fill_of_each_leaf(fills, structure))
+        return jax.tree.unflatten(structure, padded)
 
-    def _padded(self, name: str, array: np.ndarray) -> np.ndarray:
+    def _padded(self, array: np.ndarray, fill: Fill | None) -> np.ndarray:
         if self.batch:
             array = self._flattened(array)
-        extra = self.points if name in _FILLS_OF_POINTS else self.sites if name in _FILLS else 0
+        if fill is None:
+            return array
+        extra = self.points if fill.is_by_point else self.sites
         if not extra:
             return array
-        fill = (_FILLS | _FILLS_OF_POINTS)[name]
         padded = np.empty((*array.shape[:-1], array.shape[-1] + extra), array.dtype)
         padded[..., :-extra] = array
-        padded[..., -extra:] = array[..., -1:] if fill is None else fill
+        padded[..., -extra:] = array[..., -1:] if fill.value is None else fill.value
         return padded
 
     def _flattened(self, array: np.ndarray) -> np.ndarray:
@@ -90,8 +96,6 @@ class Padding(NamedTuple):
 
 
 @lru_cache(maxsize=256)
-def _field_names(structure: Any) -> list[str]:
-    """For each leaf, that of the innermost named field or key that holds it."""
-    paths = jax.tree.leaves_with_path(structure.unflatten(range(structure.num_leaves)))
-    names = [[getattr(k, "name", getattr(k, "key", "")) for k in path] for path, _ in paths]
-    return [next(filter(None, reversed(path)), "") for path in names]
+def _fill_of_each_leaf(fills: Hashable, structure: Any) -> list[Fill | None]:
+    tree = jax.tree.unflatten(structure, range(structure.num_leaves))
+    return mark_of_each_leaf(fills, tree)

@@ -1,7 +1,5 @@
 """When a fit has run on concrete data, turn its statuses into an error or one warning."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from jaxspline._inputs.arrays import AnyArray, is_traced, warn
@@ -31,26 +29,17 @@ _ERRORS = {
 }
 
 
-def report(
-    status: AnyArray,
-    problem: Problem,
-    settled: Settled | None,
-    checks: list[Callable[[], None]],
-    returned: bool,
-    partial: bool,
-) -> None:
+def report(status: AnyArray, problem: Problem, settled: Settled | None, returned: bool) -> None:
     """Fetching the statuses is the one time that a call waits for an accelerator.
 
     Args:
         status: A `Status` or a `Fault` for each series.
         problem: What was fitted.
         settled: What the first stage found, if there was one.
-        checks: Those on the input that were put off, since each would have had to wait too.
         returned: The caller gets the statuses, and can see a doubtful fit there.
-        partial: This is only a part of a batch, so it is no error if all its series fail.
     """
     if is_traced(status) or not getattr(status, "is_fully_addressable", True):
-        for check in checks:
+        for check in problem.checks:
             check()
         return
     codes = np.asarray(status)
@@ -59,18 +48,18 @@ def report(
 
     notes = _notes(problem, returned)
     lacks_points = codes == Status.TOO_FEW_POINTS
-    if codes.ndim == 0 and lacks_points and not partial:
+    if codes.ndim == 0 and lacks_points and not problem.is_partial:
         need = _points_needed(problem)
         raise ValueError(f"too few points: {need}, with finite x and y and a positive weight")
 
     invalid = is_fault(codes)
     if invalid.any():
-        for check in checks:  # these name the bad value and its index, if they find one
+        for check in problem.checks:  # these name the bad value and its index, if they find one
             check()
         index = tuple(np.argwhere(invalid)[0])
         cause = _describe(Fault(codes[index]), index, problem, settled)
         has_no_curve = invalid | lacks_points | (codes == Status.IMPRECISE)
-        if has_no_curve.all() and not partial:
+        if has_no_curve.all() and not problem.is_partial:
             raise ValueError(cause)
         notes[Status.INVALID_INPUT] = f"are {_blank(problem)}; in the first, {cause}"
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.stages import Compiled
 
 from jaxspline._backend.plan import cores
 from jaxspline._inputs.arrays import aligned_empty
@@ -14,8 +15,8 @@ from jaxspline._model import Data
 
 
 @contextmanager
-def meanwhile(task: Callable[[], Any]) -> Iterator[None]:
-    """Run it beside the body. An executor would refuse once the main thread has ended."""
+def meanwhile(task: Callable[[], None]) -> Iterator[None]:
+    """Run the task in a thread of its own. An executor would refuse after the main one ends."""
     errors: list[BaseException] = []
 
     def run() -> None:
@@ -27,7 +28,7 @@ def meanwhile(task: Callable[[], Any]) -> Iterator[None]:
     thread = threading.Thread(target=run, name="jaxspline")
     try:
         thread.start()
-    except RuntimeError:  # Python 3.12 starts none then, either
+    except RuntimeError:  # Python 3.12 starts no thread after the main one ends
         run()
     try:
         yield
@@ -42,12 +43,14 @@ def part_of(data: Data, start: int, size: int) -> Data:
     return jax.tree.map(lambda a: a if len(a) == 1 else a[start : start + size], data)
 
 
-def in_parts(run: Any, types: Any, data: Data, size: int, workers: int | None) -> Any:
+def in_parts(compiled: Compiled, data: Data, size: int, workers: int | None) -> Any:
     """Every part has one size, whatever the number of threads, and so runs the same code."""
     count = len(data.y)
     is_wide = data.y.dtype == np.float64
     order = "F" if data.y.strides[0] < data.y.strides[1] else "C"  # as the caller will see them
-    results = jax.tree.map(lambda a: aligned_empty((count, *a.shape[1:]), a.dtype, order), types)
+    results = jax.tree.map(
+        lambda a: aligned_empty((count, *a.shape[1:]), a.dtype, order), compiled.out_info
+    )
     wholes = jax.tree.leaves(results)
     starts = list(range(0, count, size))
 
@@ -56,10 +59,16 @@ def in_parts(run: Any, types: Any, data: Data, size: int, workers: int | None) -
             return starts.pop() if starts else None
 
     def work() -> None:
-        with jax.enable_x64(is_wide), jax.core.eval_context(), jax.transfer_guard("allow"):
+        with (
+            jax.enable_x64(is_wide),
+            jax.core.eval_context(),
+            jax.transfer_guard("allow"),
+            jax.debug_nans(False),  # padding adds NaN on purpose
+            jax.disable_jit(False),
+        ):
             while (start := take()) is not None:
                 overlap = max(start + size - count, 0)
-                found = jax.tree.leaves(run(part_of(data, start - overlap, size)))
+                found = jax.tree.leaves(compiled(part_of(data, start - overlap, size)))
                 for whole, rows in zip(wholes, found, strict=True):
                     whole[start : start + size] = np.asarray(rows)[overlap:]
 

@@ -1,39 +1,43 @@
-"""The arguments of a call, before they are read."""
+"""The arguments of a call, as the caller gave them."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-OUTPUT = ("nu", "at", "extrapolate", "max_gap", "fill_value")  # what `smooth` takes beyond `fit`
+from jaxspline._inputs.arrays import AnyArray
+from jaxspline._inputs.option import Option
+from jaxspline._inputs.options import CYCLE, DF, LAM, PERIOD, P
+from jaxspline._inputs.units import Units
 
 
 class Arguments(NamedTuple):
-    """Those of `fit`, as the caller gave them."""
+    """x, y and the options. The other fields are set only by the package's own callers."""
 
-    x: Any
-    y: Any
-    weights: Any = None
-    degree: Any = 3
-    axis: Any = -1
-    lam: Any = None
-    p: Any = None
-    df: Any = None
-    period: Any = None
-    response: Any = 0.5
-    criterion: Any = None
-    noise_variance: Any = None
-    search: Any = "global"
-    init: Any = None
-    pooled: Any = False
-    roughness: Any = None
-    method: Any = "auto"
-    loss: Any = None
-    cycle: Any = None
-    pins: Any = ()
-    leave_out: Any = 0
-    workers: Any = None
-    gamma: Any = 1.0
-    shape: Any = None
-    bounds: Any = None
-    log_lam: Any = None  # from a layer, in place of lam, which may overflow
-    units: Any = (
-        None  # from an adapter, which has checked its labels, and may count times in any unit
-    )
+    x: object
+    y: object
+    options: Mapping[Option, object]  # one that is left out has its default
+    log_lam: AnyArray | None = None  # from a layer, in place of lam, which may overflow
+    units: Units | None = None  # from an adapter, which has already checked its labels
+    is_partial: bool = False  # these series are a part of a batch, so all of them may fail
+    keeps_digits: bool = False  # the caller adds the level of y back itself, in float64
+
+    def get(self, option: Option) -> Any:
+        return self.options.get(option, option.default)
+
+    def with_options(self, options: Mapping[Option, object]) -> "Arguments":
+        return self._replace(options={**self.options, **options})
+
+    @property
+    def stated(self) -> list[Option]:
+        """The options that state the smoothness. With none, a criterion chooses it."""
+        stated = [option for option in (LAM, P, DF, PERIOD) if self.get(option) is not None]
+        return stated if self.log_lam is None else [*stated, LAM]
+
+
+def warn_of_times(
+    options: Mapping[Option, object], units: Units, x: AnyArray, knows_unit: bool = False
+) -> None:
+    """Warn where a length along times may not mean what the caller thinks."""
+    for option, value in options.items():
+        if option.warns_if_bare and not knows_unit:
+            units.warn_if_bare(value, option.name)
+    units.warn_if_clocks_change(options.get(CYCLE), x)

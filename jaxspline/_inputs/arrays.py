@@ -25,6 +25,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 _ALIGNMENT = 64  # bytes; JAX takes over host memory that is so aligned, and copies any other
 _SLOW_TO_CHECK = 2**18  # values; a bad one among them will show in a status anyway
 _postponed: ContextVar[list[Callable[[], None]] | None] = ContextVar("postponed", default=None)
+_is_quiet = ContextVar("is_quiet", default=False)
 
 
 def is_traced(*values: Any) -> bool:
@@ -143,6 +144,12 @@ def cast(array: AnyArray, dtype: np.dtype, name: str) -> AnyArray:
     return array.astype(dtype, copy=False) if isinstance(array, np.ndarray) else array.astype(dtype)
 
 
+def narrowed(number: AnyArray, dtype: np.dtype) -> AnyArray:
+    """An option in the working type. Unlike data, it may overflow to infinity."""
+    with np.errstate(over="ignore"):
+        return number.astype(dtype)
+
+
 def as_floats(value: Any, name: str) -> AnyArray:
     """An option as floats: in float64 while it is on the host, so that it keeps all its digits."""
     array = as_array(value, name)
@@ -225,8 +232,20 @@ def transfers_allowed(function: _Function) -> _Function:
     return wrapper  # type: ignore[return-value]
 
 
+@contextmanager
+def quietly() -> Iterator[None]:
+    """Drop the package's warnings in this thread. Python's filters are shared by all threads."""
+    token = _is_quiet.set(True)
+    try:
+        yield
+    finally:
+        _is_quiet.reset(token)
+
+
 def warn(message: str) -> None:
     """Warn at the first caller outside this package."""
+    if _is_quiet.get():
+        return
     frame = sys._getframe()
     level = 1
     while frame.f_back and frame.f_globals.get("__name__", "").startswith("jaxspline."):

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxspline._inputs import arrays, coordinates
 from jaxspline._inputs.arrays import AnyArray
-from jaxspline._inputs.shapes import along_sites
+from jaxspline._inputs.layout import along_sites
 from jaxspline._inputs.units import Units
 
 

@@ -1,62 +1,128 @@
-"""Checks on single options."""
+"""The table of options. The front door, padding, the layers and the adapters all follow it."""
 
-import numbers
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping
+from dataclasses import fields, replace
+from functools import partial
 from typing import Any
 
-from jaxspline._inputs import arrays
-from jaxspline._inputs.arrays import AnyArray, as_floats, refuse
-from jaxspline._model import MAX_DEGREE
+from jaxspline._inputs import readers
+from jaxspline._inputs.arrays import as_floats
+from jaxspline._inputs.option import Fill, OnX, Option, Varies, Visit
+from jaxspline._inputs.pins import Pin
+from jaxspline._model import Data, Design
+from jaxspline._robust.losses import Loss
+
+STATIC = Varies.NEVER
+BY_SERIES = Varies.BY_SERIES
 
 
-def one_of(value: Any, name: str, allowed: Sequence[str], other: str = "") -> str:
-    if not (isinstance(value, str) and value in allowed):
-        raise ValueError(
-            f"{name} must be one of {', '.join(map(repr, allowed))}{other}, not {value!r}"
-        )
-    return value
+def _parts_of_loss(visit: Visit, loss: Loss) -> Loss:
+    reader = partial(readers.read_positive, below=loss._upper_limit)
+    numbers = {}
+    for field in fields(loss):
+        value = getattr(loss, field.name)
+        if value is not None or field.default is not None:
+            numbers[field.name] = visit(Option(field.name, None, BY_SERIES, reader), value)
+    return replace(loss, **numbers)
 
 
-def whole_number(value: Any, name: str) -> int:
-    if type(value) is int and value >= 0:
-        return value
-    if arrays.is_traced(value):
-        raise TypeError(f"{name} must be a Python integer; under jit, make it a static argument")
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise TypeError(f"{name} must be an integer, not {value!r}")
-    if int(value) < 0:
-        raise ValueError(f"{name} must not be negative, but got {value}")
-    return int(value)
+def _parts_of_pins(visit: Visit, pins: tuple[Pin, ...]) -> tuple[Pin, ...]:
+    return tuple(Pin(visit(_PIN_X, pin.x), visit(_PIN_VALUE, pin.value), pin.nu) for pin in pins)
 
 
-def read_order(degree: Any) -> int:
-    degree = whole_number(degree, "degree")
-    if degree % 2 == 0:
-        raise ValueError(
-            f"degree must be odd (1 linear, 3 cubic, 5 quintic, ...), not even: {degree}"
-        )
-    if degree > MAX_DEGREE:
-        raise ValueError(f"degree {degree} is too high: the highest supported is {MAX_DEGREE}")
-    return (degree + 1) // 2
+def _parts_of_bounds(visit: Visit, bounds: tuple[object, object]) -> tuple[object, ...]:
+    return tuple(_BOUND.map_numbers(visit, bound) for bound in bounds)
 
 
-def read_lam(value: Any, name: str = "lam") -> AnyArray:
-    lam = as_floats(value, name)
-    refuse(lam, lambda v: ~(v >= 0), f"{name} must be 0 or more (not negative or NaN)")
-    return lam
+_PIN_X = Option("the x of a pin", None, BY_SERIES, on_x=OnX.POSITION)
+_PIN_VALUE = Option("the value of a pin", None, BY_SERIES, as_floats)
+_BOUND = Option("bounds", None, BY_SERIES, as_floats)
+
+# The data.
+WEIGHTS = Option("weights", None, Varies.BY_SITE, readers.read_weights, padding=Fill(0), masked=0)
+AXIS = Option("axis", -1, STATIC)  # it can be checked only against y
+
+# The curve.
+DEGREE = Option("degree", 3, STATIC, readers.read_degree)
+ROUGHNESS = Option("roughness", None, Varies.BY_INTERVAL, readers.read_roughness, padding=Fill(1))
+CYCLE = Option(
+    "cycle", None, BY_SERIES, readers.read_cycle, on_x=OnX.LENGTH, warns_if_bare=True, in_layer=True
+)
+LOSS = Option("loss", None, BY_SERIES, readers.read_loss, parts=_parts_of_loss, in_layer=True)
+PINS = Option("pins", (), BY_SERIES, readers.read_pins, parts=_parts_of_pins, in_layer=True)
+SHAPE = Option("shape", None, STATIC, readers.read_shape, in_layer=True)
+BOUNDS = Option(
+    "bounds", None, BY_SERIES, readers.read_bounds, parts=_parts_of_bounds, in_layer=True
+)
+
+# Stating the smoothness.
+LAM = Option("lam", None, BY_SERIES, readers.read_lam)
+P = Option("p", None, BY_SERIES, readers.read_share)
+DF = Option("df", None, BY_SERIES, as_floats)
+PERIOD = Option("period", None, BY_SERIES, on_x=OnX.LENGTH)
+RESPONSE = Option("response", 0.5, BY_SERIES, readers.read_share)
+
+# Choosing the smoothness.
+CRITERION = Option("criterion", None, STATIC, readers.read_criterion)
+NOISE_VARIANCE = Option("noise_variance", None, BY_SERIES, readers.read_variance)
+GAMMA = Option("gamma", 1.0, BY_SERIES, readers.read_positive)
+LEAVE_OUT = Option("leave_out", 0, STATIC, readers.whole_number)
+SEARCH = Option("search", "global", STATIC, readers.read_search)
+INIT = Option("init", None, BY_SERIES, readers.read_lam)
+POOLED = Option("pooled", False, STATIC, readers.read_flag)
+
+# How it runs.
+METHOD = Option("method", "auto", STATIC, readers.read_method, in_layer=True)
+WORKERS = Option("workers", None, STATIC, readers.read_workers)
+
+# What `smooth` returns.
+_output = partial(Option, is_output=True, in_layer=True)
+NU = _output("nu", 0, STATIC, readers.whole_number)
+AT = _output(
+    "at", None, Varies.BY_POINT, on_x=OnX.POSITION, padding=Fill(math.nan, is_by_point=True)
+)
+EXTRAPOLATE = _output("extrapolate", "natural", STATIC, readers.read_extrapolation)
+MAX_GAP = _output("max_gap", None, BY_SERIES, on_x=OnX.LENGTH, warns_if_bare=True)
+FILL_VALUE = _output("fill_value", math.nan, BY_SERIES, as_floats)
+
+TABLE = (
+    *(WEIGHTS, AXIS),
+    *(DEGREE, ROUGHNESS, CYCLE, LOSS, PINS, SHAPE, BOUNDS),
+    *(LAM, P, DF, PERIOD, RESPONSE),
+    *(CRITERION, NOISE_VARIANCE, GAMMA, LEAVE_OUT, SEARCH, INIT, POOLED),
+    *(METHOD, WORKERS),
+    *(NU, AT, EXTRAPOLATE, MAX_GAP, FILL_VALUE),
+)
+BY_KEYWORD = {option.name: option for option in TABLE}
+
+INCOMPATIBLE = (
+    (CYCLE, ROUGHNESS),
+    (LEAVE_OUT, CYCLE),
+    (LEAVE_OUT, PINS),
+    (LEAVE_OUT, ROUGHNESS),
+    (LOSS, POOLED),
+    (SHAPE, CYCLE),
+    (SHAPE, PINS),
+    (SHAPE, ROUGHNESS),
+    (BOUNDS, PINS),
+    (BOUNDS, ROUGHNESS),
+)
+
+# An added site has no x, so it is a missing point. Its y is a number all the same, so that a batch
+# without gaps can still share one factor.
+X_PADDING = Fill(math.nan)
+Y_PADDING = Fill(0)
+DATA_PADDING = Data(
+    Design(x=X_PADDING, weights=WEIGHTS.padding, roughness=ROUGHNESS.padding, remainder=Fill(0)),
+    y=Y_PADDING,
+    level=None,
+    at=AT.padding,
+    at_remainder=Fill(0, is_by_point=True),
+)
 
 
-def read_share(value: Any, name: str) -> AnyArray:
-    share = as_floats(value, name)
-    refuse(share, lambda v: ~((v >= 0) & (v <= 1)), f"{name} must lie in [0, 1]")
-    return share
-
-
-def read_extrapolation(extrapolate: Any) -> str:
-    return one_of(extrapolate, "extrapolate", ("natural", "polynomial", "nan"))
-
-
-def read_workers(workers: Any) -> int | None:
-    if workers is not None and whole_number(workers, "workers") == 0:
-        raise ValueError("workers must be at least 1, or None for every core")
-    return workers if workers is None else int(workers)
+def from_keywords(keywords: Mapping[str, object]) -> dict[Option, Any]:
+    if unknown := keywords.keys() - BY_KEYWORD.keys():
+        raise TypeError(f"there is no option named {min(unknown)!r}")
+    return {BY_KEYWORD[name]: value for name, value in keywords.items()}

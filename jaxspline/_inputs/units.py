@@ -2,13 +2,25 @@
 
 import datetime
 import zoneinfo
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxspline._extras import import_extra
 from jaxspline._inputs import arrays, containers, coordinates
 from jaxspline._inputs.arrays import AnyArray, refuse, warn
+
+
+class Offset(Protocol):
+    """One of pandas' offsets, such as `pandas.offsets.Day(10)`."""
+
+    @property
+    def freqstr(self) -> str: ...
+
+
+# A distance along x: a number, a duration, a string such as "10D", a pandas offset or a quantity.
+Length = ArrayLike | datetime.timedelta | Offset
 
 _KINDS = {"": "numbers", "M": "dates", "m": "durations"}
 _DAYS_IN_A_YEAR = {"360_day": 360, "noleap": 365, "all_leap": 366, "julian": 365.25}
@@ -91,23 +103,28 @@ class Units(NamedTuple):
             return coordinates.seconds(duration)
         return np.asarray(duration / np.timedelta64(1, "Y") * days * 86400)
 
-    def advise(self, given: Any, name: str, x: Any = None, knows_unit: bool = False) -> None:
-        """Warn where a `cycle` or a `max_gap` on times may not mean what the caller thinks."""
-        if not self.kind or given is None or arrays.is_traced(given):
+    def warn_if_bare(self, length: object, name: str) -> None:
+        """A number without a unit counts in seconds, which is rarely what is meant."""
+        if not self.kind or length is None or arrays.is_traced(length):
             return
-        is_bare = containers.unit_of(given) is None and np.asarray(given).dtype.kind in "iuf"
-        if is_bare and not knows_unit:
+        if containers.unit_of(length) is None and np.asarray(length).dtype.kind in "iuf":
             warn(
                 f"{name} is a bare number, so with times in x it counts in seconds; give a "
                 "timedelta or a string such as '24h'"
             )
-        if name == "cycle" and self.zone and _clock_changes(self.zone, x):
-            days = np.asarray(self.length(given, name)) * self.scale / 86400
-            if (days % 1 == 0).any():
-                warn(
-                    f"the clocks of {self.zone} change within x, but the cycle follows UTC; to "
-                    "follow the wall clock, drop the zone first, as tz_localize(None) does"
-                )
+
+    def warn_if_clocks_change(self, cycle: object, x: AnyArray) -> None:
+        """A cycle of whole days follows UTC, and so slips against a clock that changes."""
+        if self.zone is None or cycle is None or arrays.is_traced(cycle):
+            return
+        if not _clock_changes(self.zone, np.asarray(x)):
+            return
+        days = np.asarray(self.length(cycle, "cycle")) * self.scale / 86400
+        if (days % 1 == 0).any():
+            warn(
+                f"the clocks of {self.zone} change within x, but the cycle follows UTC; to "
+                "follow the wall clock, drop the zone first, as tz_localize(None) does"
+            )
 
     def _converted(self, given: Any, name: str) -> AnyArray:
         unit = containers.unit_of(given)

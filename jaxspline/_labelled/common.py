@@ -1,33 +1,18 @@
 """From labels and options to a plain call, for both adapters."""
 
-from collections.abc import Callable
-from dataclasses import fields, replace
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from jaxspline._extras import import_extra
 from jaxspline._inputs import arrays
-from jaxspline._inputs.arguments import OUTPUT
-from jaxspline._inputs.pins import Pin
+from jaxspline._inputs.arguments import warn_of_times
+from jaxspline._inputs.option import OnX, Option, Visit
+from jaxspline._inputs.options import AXIS, from_keywords
 from jaxspline._inputs.units import Units
-from jaxspline._robust.losses import Loss
 
-ALONG_SITES = ("weights", "roughness", "at")
-_LENGTHS = ("period", "cycle", "max_gap")
-_STATIC = {"nu", "extrapolate", "degree", "criterion", "search", "pooled", "method", "shape"}
-_STATIC |= {"leave_out", "workers"}
-_NUMBERS = (
-    "lam",
-    "p",
-    "df",
-    "response",
-    "noise_variance",
-    "init",
-    "gamma",
-    "fill_value",
-    *_LENGTHS,
-)
+Options = dict[Option, Any]
 
 
 class SiteLabels:
@@ -59,48 +44,30 @@ class SiteLabels:
         """Other places, checked against x, and as plain as it is."""
         return np.asarray(self.units.points(self.units.same_kind(self.parsed(given), name), name))
 
-    def checked(self, options: dict[str, Any]) -> dict[str, Any]:
+    def checked(self, options: Options) -> Options:
         """With all that rests on the zone or the calendar of x seen to."""
-        for name in ("cycle", "max_gap"):
-            if not getattr(options.get(name), "chunks", None):
-                self.units.advise(options.get(name), name, self.x, self._knows_unit)
-        durations = {k: options[k] for k in _LENGTHS if isinstance(options.get(k), np.timedelta64)}
+        in_memory = {k: value for k, value in options.items() if not getattr(value, "chunks", None)}
+        warn_of_times(in_memory, self.units, self.x, self._knows_unit)
         if self.units.calendar is None:
             return options
-        return options | {k: self.units.length(v, k) for k, v in durations.items()}
+        return options | {
+            option: self.units.length(value, option.name)
+            for option, value in options.items()
+            if option.on_x is OnX.LENGTH and isinstance(value, np.timedelta64)
+        }
 
 
-def map_numbers(function: Callable[[str, Any], Any], options: dict[str, Any]) -> dict[str, Any]:
-    """`function(name, value)` on each number that may differ between series, however nested."""
-    if "axis" in options:
+def read_keywords(keywords: Mapping[str, object], is_reduction: bool = False) -> Options:
+    """A reduction takes only the options of `fit`."""
+    options = from_keywords(keywords)
+    if AXIS in options:
         raise TypeError("axis is not an option here: the series run along the labels")
-    if unknown := options.keys() - {*_STATIC, *_NUMBERS, *ALONG_SITES, "loss", "pins", "bounds"}:
-        raise TypeError(f"there is no option named {min(unknown)!r}")
-
-    def each(name: str, value: Any) -> Any:
-        if isinstance(value, Pin):
-            return replace(
-                value,
-                x=function("the x of a pin", value.x),
-                value=function("the value of a pin", value.value),
-            )
-        if isinstance(value, Loss):
-            return replace(
-                value, **{f.name: each(f.name, getattr(value, f.name)) for f in fields(value)}
-            )
-        if name in ("pins", "bounds") and isinstance(value, list | tuple):
-            return [each(name if name == "pins" else "a bound", item) for item in value]
-        is_number = value is not None and name not in (*_STATIC, "loss", "pins", "bounds")
-        return function(name, value) if is_number else value
-
-    return {name: each(name, value) for name, value in options.items()}
-
-
-def is_place(name: str) -> bool:
-    return name in ("at", "the x of a pin")
-
-
-def only_for_the_fit(options: dict[str, Any]) -> dict[str, Any]:
-    if misplaced := options.keys() & set(OUTPUT):
+    misplaced = [option.name for option in options if option.is_output and is_reduction]
+    if misplaced:
         raise TypeError(f"reduce has no option {min(misplaced)!r}; pass it to the spline's method")
     return options
+
+
+def map_numbers(visit: Visit, options: Options) -> Options:
+    """`visit(option, value)` on each number that may differ between series, however nested."""
+    return {option: option.map_numbers(visit, value) for option, value in options.items()}

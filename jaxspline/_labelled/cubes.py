@@ -1,6 +1,5 @@
 """Run a fit over a DataArray, in memory or a chunk at a time."""
 
-import warnings
 from collections.abc import Hashable
 from functools import partial
 from typing import Any, NamedTuple
@@ -10,9 +9,14 @@ import numpy as np
 
 from jaxspline._extras import import_extra
 from jaxspline._inputs import arrays
+from jaxspline._inputs.alignment import aligned_to_cube
+from jaxspline._inputs.option import OnX, Option, Varies
+from jaxspline._inputs.options import AT, CYCLE, DEGREE, LAM, POOLED, WEIGHTS, WORKERS
 from jaxspline._inputs.units import Units
 from jaxspline._labelled import common, dims, jobs
-from jaxspline._labelled.jobs import Batch, Job
+from jaxspline._labelled.jobs import Batch, Job, Results
+
+_X = Option("x", None, Varies.BY_SITE)  # a chunk gets its part of x as it does of the weights
 
 
 class _Operand:
@@ -26,13 +30,13 @@ class _CubeTask(NamedTuple):
     job: Job
     units: Units
     x: Any  # an array, or an operand
-    options: dict[str, Any]
+    options: common.Options
     dtype: np.dtype
     is_lazy: bool
 
 
 def run_cube(
-    job: Job, data: Any, dim: Hashable, x: Any, time_unit: str | None, options: dict[str, Any]
+    job: Job, data: Any, dim: Hashable, x: Any, time_unit: str | None, options: common.Options
 ) -> dict[Any, Any]:
     """The job's results, as DataArrays."""
     xr = import_extra("xarray", "xarray")
@@ -52,49 +56,47 @@ def run_cube(
         places = _Operand(1)
         operands.append(dims.unfilled(coordinate, np.nan).reset_coords(drop=True).rename(None))
         core_dims.append([dim])
-    at = sites.parsed(options.get("at"))
+    at = sites.parsed(options.get(AT))
     options = sites.checked(options)
     at_dim = dims.dim_of_points(at, data, dim)
 
-    def as_operand(name: str, value: Any) -> Any:
-        if common.is_place(name):
-            dims.compare_units(value, coordinate, name)
-            points = sites.points(value, name)
+    def as_operand(option: Option, value: Any) -> object:
+        if option.on_x is OnX.POSITION:
+            dims.compare_units(value, coordinate, option.name)
+            points = sites.points(value, option.name)
             value = (
                 xr.DataArray(points, value.coords, value.dims) if hasattr(value, "dims") else points
             )
-        value = dims.labelled(value, name, data, dim, at_dim)
+        value = dims.labelled(value, option, data, dim, at_dim)
         if not isinstance(value, xr.DataArray):
             return value
-        operands.append(
-            dims.in_order_of(dims.unfilled(value, 0 if name == "weights" else np.nan), data)
-        )
+        operands.append(aligned_to_cube(dims.unfilled(value, option.masked), data))
         core_dims.append([d for d in (dim, dims.POINTS, dims.INTERVALS) if d in value.dims])
         return _Operand(len(operands) - 1)
 
     options = common.map_numbers(as_operand, options)
     is_lazy = any(operand.variable.chunks for operand in operands)
-    if is_lazy and options.get("pooled"):
+    if is_lazy and options.get(POOLED):
         raise ValueError(
             "pooled=True would pool each chunk on its own; choose lam on a sample, and state it"
         )
-    weights = options.get("weights")
+    weights = options.get(WEIGHTS)
     weights = operands[weights.position] if isinstance(weights, _Operand) else weights
     dtype = arrays.working_dtype(
         np.empty(0) if sites.units.kind else sites.x,
         data,
         weights if hasattr(weights, "dtype") else None,
     )
-    call = _CubeTask(job, sites.units, places, options, dtype, is_lazy)
+    task = _CubeTask(job, sites.units, places, options, dtype, is_lazy)
     order = list(data.dims)
     along = dim
     sizes = {}
     if at is not None:
         along = order[order.index(dim)] = dims.POINTS
-        sizes[along] = operands[options["at"].position].sizes[along]
+        sizes[along] = operands[options[AT].position].sizes[along]
     operands = [*map(_with_whole_series, operands, core_dims)]
     finished = {}
-    for key, result in _apply(call, sites, operands, core_dims, along, sizes).items():
+    for key, result in _apply(task, sites, operands, core_dims, along, sizes).items():
         result = result.transpose(*order, ..., missing_dims="ignore")
         result.attrs = {}
         has_points = dims.POINTS in result.dims
@@ -105,7 +107,7 @@ def run_cube(
 
 
 def _apply(
-    call: _CubeTask,
+    task: _CubeTask,
     sites: common.SiteLabels,
     operands: list[Any],
     core_dims: Any,
@@ -115,19 +117,19 @@ def _apply(
     apply = partial(
         import_extra("xarray", "xarray").apply_ufunc, input_core_dims=core_dims, keep_attrs=True
     )
-    is_reduction = call.job not in (jobs.smooth, jobs.fit)
-    if is_reduction and not call.is_lazy:  # then nothing has to be known in advance
-        found: dict[Any, np.ndarray] = {}
+    is_reduction = task.job not in (jobs.smooth, jobs.fit)
+    if is_reduction and not task.is_lazy:  # then nothing has to be known in advance
+        found: Results = {}
 
         def run(*blocks: Any) -> np.ndarray:
-            found.update(_run_block(call, *blocks))
+            found.update(_run_block(task, *blocks))
             return next(iter(found.values()))
 
         labels = apply(run, *operands)
         return {name: labels.copy(data=values) for name, values in found.items()}
-    types = _result_types(call, sites)
+    types = _result_types(task, sites)
     results = apply(
-        partial(_as_outputs, call, types),
+        partial(_as_outputs, task, types),
         *operands,
         output_core_dims=[[] if is_reduction or k not in jobs.CURVES else [along] for k in types],
         dask="parallelized",
@@ -148,24 +150,24 @@ def _coordinate(data: Any, dim: Hashable, x: Any) -> Any:
         x = data[x]
     if dim not in x.dims:
         raise ValueError(f"x must run along {dim!r}, but has the dimensions {x.dims}")
-    return dims.in_order_of(x, data).rename(dim if x.name is None else x.name)
+    return aligned_to_cube(x, data).rename(dim if x.name is None else x.name)
 
 
-def _result_types(call: _CubeTask, sites: common.SiteLabels) -> dict[Any, np.dtype]:
+def _result_types(task: _CubeTask, sites: common.SiteLabels) -> dict[Any, np.dtype]:
     """Dask needs them in advance. A caller's function shows its own on a made-up series."""
-    if call.job is jobs.smooth:
-        return {"fitted": call.dtype}
-    if call.job is jobs.fit:
-        return dict.fromkeys(jobs.CURVES + jobs.STATISTICS, call.dtype) | {"status": np.dtype("i4")}
+    if task.job is jobs.smooth:
+        return {"fitted": task.dtype}
+    if task.job is jobs.fit:
+        return dict.fromkeys(jobs.CURVES + jobs.STATISTICS, task.dtype) | {"status": np.dtype("i4")}
     x = sites.x
-    if isinstance(call.x, _Operand):
-        x = np.arange(16).astype(f"{sites.units.kind}8[D]" if sites.units.kind else call.dtype)
-    options = {"lam": 1.0, "degree": call.options.get("degree", 3)}
-    if not isinstance(call.options.get("cycle"), _Operand):
-        options["cycle"] = call.options.get("cycle")
-    y = np.sin(np.linspace(0, 3, len(x), dtype=call.dtype))[None]
-    with jax.enable_x64(call.dtype == np.float64), warnings.catch_warnings(action="ignore"):
-        return {k: v.dtype for k, v in call.job(Batch(x, y, options, call.units, True)).items()}
+    if isinstance(task.x, _Operand):
+        x = np.arange(16).astype(f"{sites.units.kind}8[D]" if sites.units.kind else task.dtype)
+    options = {LAM: 1.0, DEGREE: task.options.get(DEGREE, DEGREE.default)}
+    if not isinstance(task.options.get(CYCLE), _Operand):
+        options[CYCLE] = task.options.get(CYCLE)
+    y = np.sin(np.linspace(0, 3, len(x), dtype=task.dtype))[None]
+    with jax.enable_x64(task.dtype == np.float64), arrays.quietly(), np.errstate(all="ignore"):
+        return {k: v.dtype for k, v in task.job(Batch(x, y, options, task.units, True)).items()}
 
 
 def _with_whole_series(array: Any, core_dims: list[Hashable]) -> Any:
@@ -177,34 +179,34 @@ def _with_whole_series(array: Any, core_dims: list[Hashable]) -> Any:
     return array.copy(deep=False, data=values.chunk(others | dict.fromkeys(core_dims, -1)).data)
 
 
-def _as_outputs(call: _CubeTask, types: dict[Any, np.dtype], *blocks: Any) -> Any:
-    found = _run_block(call, *blocks)
+def _as_outputs(task: _CubeTask, types: dict[Any, np.dtype], *blocks: Any) -> Any:
+    found = _run_block(task, *blocks)
     outputs = tuple(found[name].astype(dtype, copy=False) for name, dtype in types.items())
     return outputs if len(outputs) > 1 else outputs[0]
 
 
-def _run_block(call: _CubeTask, y: Any, *blocks: Any) -> dict[Any, np.ndarray]:
+def _run_block(task: _CubeTask, y: Any, *blocks: Any) -> Results:
     batches = [y.shape[:-1]]
 
-    def from_block(name: str, value: Any) -> Any:
+    def from_block(option: Option, value: object) -> object:
         if not isinstance(value, _Operand):
             return value
         block = blocks[value.position - 1]
-        batches.append(block.shape[: block.ndim - (name in ("x", *common.ALONG_SITES))])
+        batches.append(block.shape[: block.ndim - option.has_own_axis])
         return block
 
-    def with_rank(name: str, value: Any) -> Any:
-        has_series = name in ("x", *common.ALONG_SITES) and np.ndim(value) > 1
+    def with_rank(option: Option, value: Any) -> Any:
+        has_series = option.has_own_axis and np.ndim(value) > 1
         return value.reshape((1,) * (y.ndim - value.ndim) + value.shape) if has_series else value
 
-    options = common.map_numbers(from_block, call.options)
+    options = common.map_numbers(from_block, task.options)
     y = arrays.as_array(y, "y")
-    x = arrays.as_sites(from_block("x", call.x), "x")
+    x = arrays.as_sites(from_block(_X, task.x), "x")
     y = np.broadcast_to(y, np.broadcast_shapes(*batches) + y.shape[-1:])
-    if call.dtype == np.float64:
+    if task.dtype == np.float64:
         y = y.astype(float, copy=False)
-    if call.is_lazy and options.get("workers") is None:
-        options["workers"] = 1  # dask has threads of its own
-    with jax.enable_x64(call.dtype == np.float64):
+    if task.is_lazy and options.get(WORKERS) is None:
+        options[WORKERS] = 1  # dask has threads of its own
+    with jax.enable_x64(task.dtype == np.float64):
         options = common.map_numbers(with_rank, options)
-        return call.job(Batch(with_rank("x", x), y, options, call.units, call.is_lazy))
+        return task.job(Batch(with_rank(_X, x), y, options, task.units, task.is_lazy))

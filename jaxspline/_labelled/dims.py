@@ -7,11 +7,13 @@ import numpy as np
 
 from jaxspline._extras import import_extra
 from jaxspline._inputs import arrays
-from jaxspline._inputs.alignment import covers
+from jaxspline._inputs.arrays import AnyArray
 from jaxspline._inputs.containers import fill_values
-from jaxspline._labelled import common
+from jaxspline._inputs.option import Option, Varies
 
-POINTS, INTERVALS = "jaxspline_points", "jaxspline_intervals"  # dimensions of our own
+# Dimensions of our own.
+POINTS = "jaxspline_points"
+INTERVALS = "jaxspline_intervals"
 
 
 def dim_of_points(at: Any, data: Any, dim: Hashable) -> Hashable | None:
@@ -48,47 +50,48 @@ def compare_units(points: Any, coordinate: Any, name: str) -> None:
         )
 
 
-def labelled(value: Any, name: str, data: Any, dim: Hashable, at_dim: Hashable | None) -> Any:
-    """A DataArray whose dimension along the sites, if any, is one that `run_cube` knows."""
+def labelled(value: Any, option: Option, data: Any, dim: Hashable, at_dim: Hashable | None) -> Any:
+    """A DataArray whose dimension along the sites, if any, is one that `run_cube` knows.
+
+    A plain value that all the series share stays as it is.
+    """
     xr = import_extra("xarray", "xarray")
+    name = option.name
     if not isinstance(value, xr.DataArray):
-        if name == "at":
+        if option.varies is Varies.BY_POINT:
             return xr.DataArray(np.atleast_1d(value), dims=[POINTS])
-        if np.ndim(value) <= (name in common.ALONG_SITES):
+        if np.ndim(value) <= option.has_own_axis:
             return value
-        value = _following_dims(
-            arrays.as_array(value, name, temporal=True, masked=0 if name == "weights" else np.nan),
-            name,
-            data,
-            dim,
-        )
-    if name == "weights":
-        return value if dim in value.dims else value.broadcast_like(data[dim])
-    if name not in common.ALONG_SITES:
+        array = arrays.as_array(value, name, temporal=True, masked=option.masked)
+        value = _following_dims(array, option, data, dim)
+
+    if option.varies is Varies.BY_SERIES:
         if dim in value.dims:
             raise ValueError(
                 f"{name} has one value for each series, so it cannot run along {dim!r}"
             )
         return value
-    own = [d for d in value.dims if d == dim or d not in data.dims] if name != "at" else [at_dim]
+    if option.varies is Varies.BY_SITE:
+        return value if dim in value.dims else value.broadcast_like(data[dim])
+
+    is_by_point = option.varies is Varies.BY_POINT
+    own = [at_dim] if is_by_point else [d for d in value.dims if d == dim or d not in data.dims]
     value = value.drop_vars([k for k, c in value.coords.items() if k == dim or {*own} & {*c.dims}])
     if own == [None]:
         return value.expand_dims(POINTS)
     if len(own) != 1:
-        raise ValueError(f"roughness needs one dimension for the intervals, but has {value.dims}")
-    return value.rename({own[0]: POINTS if name == "at" else INTERVALS})
+        raise ValueError(f"{name} needs one dimension for the intervals, but has {value.dims}")
+    return value.rename({own[0]: POINTS if is_by_point else INTERVALS})
 
 
-def _following_dims(value: np.ndarray, name: str, data: Any, dim: Hashable) -> Any:
+def _following_dims(value: AnyArray, option: Option, data: Any, dim: Hashable) -> Any:
     """A plain array's axes are the data's, or else those with the sites last."""
     others = [d for d in data.dims if d != dim]
     sizes = dict(data.sizes)
-    sizes[dim] -= name == "roughness"
-    for dims in (
-        (list(data.dims), [*others, dim])
-        if name in common.ALONG_SITES
-        else (others[-value.ndim :],)
-    ):
+    if option.varies is Varies.BY_INTERVAL:
+        sizes[dim] -= 1
+    orders = [list(data.dims), [*others, dim]] if option.has_own_axis else [others[-value.ndim :]]
+    for dims in orders:
         pairs = list(zip(dims, value.shape, strict=False))
         if len(dims) == value.ndim and all(
             size == sizes[d] or (size == 1 and d != dim) for d, size in pairs
@@ -96,7 +99,7 @@ def _following_dims(value: np.ndarray, name: str, data: Any, dim: Hashable) -> A
             shared = [d for d, size in pairs if size != sizes[d]]
             return import_extra("xarray", "xarray").DataArray(value, dims=dims).squeeze(shared)
     raise ValueError(
-        f"{name} has shape {value.shape}, which does not fit the data's {dict(data.sizes)}"
+        f"{option.name} has shape {value.shape}, which does not fit the data's {dict(data.sizes)}"
     )
 
 
@@ -104,12 +107,3 @@ def unfilled(array: Any, blank: float) -> Any:
     for fill in fill_values(array, array.dtype):
         array = array.where(array != fill, blank)
     return array
-
-
-def in_order_of(value: Any, data: Any) -> Any:
-    for name in value.indexes.keys() & data.indexes.keys() & {*value.dims}:
-        have = value.indexes[name]
-        want = data.indexes[name]
-        if not have.equals(want) and covers(have, want):
-            value = value.reindex({name: want})
-    return value

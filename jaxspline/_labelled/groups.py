@@ -6,22 +6,24 @@ from typing import Any
 import numpy as np
 
 from jaxspline._inputs import arrays
+from jaxspline._inputs.option import Option, Varies
+from jaxspline._inputs.options import AT, POOLED
 from jaxspline._labelled import common
-from jaxspline._labelled.jobs import Batch, Job
+from jaxspline._labelled.jobs import Batch, Job, Results
 
 _MOST_PADDING_TO_POOL = 16  # times the rows; pooling needs all the groups in one batch
 
 
-def run_groups(job: Job, whole: Batch, group: np.ndarray, count: int) -> dict[Any, np.ndarray]:
+def run_groups(job: Job, whole: Batch, group: np.ndarray, count: int) -> Results:
     """The job, for y of shape (rows, columns). A row in group -1 belongs to none.
 
     Curves come as (rows, columns), with a row for each group and point if there is an `at`, and
     the rest as (groups, columns). Options that differ between series have that shape too.
     """
-    at = whole.options.get("at")
+    at = whole.options.get(AT)
     length, columns = whole.y.shape
     results = {}
-    is_pooled = bool(whole.options.get("pooled"))
+    is_pooled = bool(whole.options.get(POOLED))
     for members, rows in _batches(group, count, np.ma.getdata(whole.x), is_pooled):
         found = job(_laid_out(whole, count, members, rows))
         if at is not None:
@@ -51,9 +53,9 @@ def _laid_out(whole: Batch, count: int, members: np.ndarray, rows: np.ndarray) -
         values = np.swapaxes(table[rows], 1, 2)
         return np.ma.masked_where(np.broadcast_to((rows < 0)[:, None], values.shape), values, False)
 
-    def of_members(name: str, value: Any) -> Any:
-        if name == "weights":
-            return np.ma.filled(of_rows(value), 0)
+    def of_members(option: Option, value: Any) -> object:
+        if option.varies is Varies.BY_SITE:
+            return np.ma.filled(of_rows(value), option.masked)
         is_labelled = np.ndim(value) == 2
         return np.broadcast_to(value, (count, whole.y.shape[1]))[members] if is_labelled else value
 

@@ -3,17 +3,21 @@
 A curve has an axis beyond the batch's, and anything else has one value for each series.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from jaxspline import _calls
-from jaxspline._inputs.arguments import OUTPUT, Arguments
-from jaxspline._inputs.data import nearest_to_zero
+from jaxspline._inputs import arrays
+from jaxspline._inputs.arguments import Arguments
+from jaxspline._inputs.arrays import AnyArray
+from jaxspline._inputs.options import AT, EXTRAPOLATE, FILL_VALUE, MAX_GAP, NU
+from jaxspline._inputs.problem import Problem, read_problem
 from jaxspline._inputs.units import Units
+from jaxspline._labelled.common import Options
 from jaxspline._spline import Spline
 
 CURVES = ("fitted", "std")
@@ -22,51 +26,54 @@ STATISTICS = ("lam", "df", "noise_variance", "status")
 
 class Batch(NamedTuple):
     x: np.ndarray
-    y: np.ndarray
-    options: dict[str, Any]
+    y: np.ndarray  # (*batch, n)
+    options: Options
     units: Units  # with the zone and the calendar of x, which its plain times no longer show
     is_partial: bool  # there are other batches
 
-    def arguments(self) -> tuple[Arguments, dict[str, Any]]:
-        """Those of the fit, and those that say what to return."""
-        output = {name: self.options[name] for name in OUTPUT if name in self.options}
-        own = {name: value for name, value in self.options.items() if name not in output}
+    def arguments(self, keeps_digits: bool = False) -> Arguments:
+        """With `keeps_digits`, curves are to be in float64, unless y is a narrower float."""
+        is_narrow = self.y.dtype.kind == "f" and self.y.dtype.itemsize <= 4
+        keeps_digits = keeps_digits and not is_narrow
         units = self.units._replace(zone=None, calendar=None)
-        is_wide = units.kind and jax.config.jax_enable_x64  # labels that are times count as float64
-        y = self.y.astype(float, copy=False) if is_wide else self.y
-        return Arguments(self.x, y, units=units, **own), output
+        has_wide_labels = units.kind and jax.config.jax_enable_x64  # times count as float64
+        y = self.y.astype(float, copy=False) if keeps_digits or has_wide_labels else self.y
+        is_partial = self.is_partial or (keeps_digits and FILL_VALUE in self.options)
+        return Arguments(self.x, y, self.options, None, units, is_partial, keeps_digits)
 
 
-Job = Callable[[Batch], dict[Any, np.ndarray]]
+Results = dict[Hashable, np.ndarray]
+Job = Callable[[Batch], Results]
 
 
-def smooth(batch: Batch) -> dict[Any, np.ndarray]:
-    given, output = batch.arguments()
-    return {"fitted": np.array(_calls.smooth(given, **output, partial=batch.is_partial))}
+def smooth(batch: Batch, keeps_digits: bool = False) -> Results:
+    given = batch.arguments(keeps_digits)
+    if not given.keeps_digits:
+        return {"fitted": np.array(_calls.smooth(read_problem(given)))}
+    problem = read_problem(given.with_options({FILL_VALUE: np.nan}))  # it is filled afterwards
+    return {"fitted": _finished(_calls.smooth(problem), given, problem)}
 
 
-def fit(batch: Batch) -> dict[Any, np.ndarray]:
-    given, output = batch.arguments()
-    spline = _calls.fit(given, batch.is_partial)
-    at = output.pop("at", None)
-    t = batch.x if at is None else at
-    fill = output.pop("fill_value", np.nan)
-    if output.get("max_gap") is not None and given.units.kind and given.units.unit == "s":
-        spline = _in_units(spline, given.units._replace(unit="second"))  # or it would warn again
-    fitted = np.array(spline(t, **output))
-    errors = np.where(np.isnan(fitted), np.nan, spline.std(t, output.get("nu", 0)))
-    curves = {"fitted": _filled(fitted, fill), "std": errors}
+def fit(batch: Batch, keeps_digits: bool = False) -> Results:
+    given = batch.arguments(keeps_digits)
+    of_the_fit = {option: value for option, value in given.options.items() if not option.is_output}
+    problem = read_problem(given._replace(options=of_the_fit))
+    spline = _calls.fit(problem)
+    t = batch.x if given.get(AT) is None else given.get(AT)
+    with arrays.quietly():  # the adapter has already warned of a `max_gap` without a unit
+        fitted = np.asarray(spline(t, given.get(NU), given.get(EXTRAPOLATE), given.get(MAX_GAP)))
+    errors = np.where(np.isnan(fitted), np.nan, spline.std(t, given.get(NU)))
+    curves: Results = {"fitted": _finished(fitted, given, problem), "std": errors}
     return curves | {name: np.array(getattr(spline, name)) for name in STATISTICS}
 
 
-def reduce(function: Callable[..., Any], batch: Batch) -> dict[Any, np.ndarray]:
+def reduce(function: Callable[[Spline], object], batch: Batch) -> Results:
     """A result that is no dict gets the name None."""
-    spline = _calls.fit(batch.arguments()[0], batch.is_partial)
+    spline = _calls.fit(read_problem(batch.arguments()))
     found = function(_in_units(spline, batch.units))
+    named = found if isinstance(found, Mapping) else {None: found}
+    results = {name: np.array(values) for name, values in named.items()}
     shape = batch.y.shape[:-1]
-    results = {
-        k: np.array(v) for k, v in (found if isinstance(found, Mapping) else {None: found}).items()
-    }
     for name, values in results.items():
         if values.shape != shape:
             what = "its result" if name is None else repr(name)
@@ -77,28 +84,12 @@ def reduce(function: Callable[..., Any], batch: Batch) -> dict[Any, np.ndarray]:
     return results
 
 
-def with_all_digits(job: Job, batch: Batch) -> dict[Any, np.ndarray]:
-    """The curves in float64, around a level that is never narrowed. A constant comes back exact."""
-    if batch.y.dtype.kind == "f" and batch.y.dtype.itemsize <= 4:
-        return job(batch)
-    y = batch.y.astype(float)
-    options = dict(batch.options)
-    level = np.nan_to_num(nearest_to_zero(y), posinf=0, neginf=0)
-    if options.get("pins"):
-        pins = options["pins"] if isinstance(options["pins"], list) else [options["pins"]]
-        options["pins"] = [pin if pin.nu else replace(pin, value=pin.value - level) for pin in pins]
-    if options.get("bounds") is not None:
-        options["bounds"] = [b if b is None else b - level for b in options["bounds"]]
-    fill = options.pop("fill_value", np.nan)
-    is_partial = batch.is_partial or "fill_value" in batch.options
-    found = job(batch._replace(y=y - level[..., None], options=options, is_partial=is_partial))
-    offset = 0 * level if options.get("nu") else level
-    found["fitted"] = _filled(found["fitted"] + offset[..., None], fill)
-    return found
-
-
-def _filled(curve: np.ndarray, fill: Any) -> np.ndarray:
-    fill = np.asarray(fill, curve.dtype)
+def _finished(values: AnyArray, given: Arguments, problem: Problem) -> np.ndarray:
+    """The curve on the host, with its level if the kernels left that off, and with its fill."""
+    curve = np.asarray(values, float if given.keeps_digits else None)
+    if given.keeps_digits and not given.get(NU):
+        curve = curve + problem.level[..., None]
+    fill = np.asarray(given.get(FILL_VALUE), curve.dtype)
     return np.where(np.isnan(curve), fill[..., None] if fill.ndim else fill, curve)
 
 

@@ -7,18 +7,27 @@ from typing import Any
 import numpy as np
 
 from jaxspline._extras import import_extra
-from jaxspline._inputs.alignment import covers
-from jaxspline._inputs.arrays import as_array, as_weights, warn
+from jaxspline._inputs.alignment import aligned_to_table
+from jaxspline._inputs.arrays import AnyArray, as_array, warn
+from jaxspline._inputs.option import OnX, Option, Varies
+from jaxspline._inputs.options import AT
 from jaxspline._labelled import common
 from jaxspline._labelled.groups import run_groups
-from jaxspline._labelled.jobs import Batch, Job
+from jaxspline._labelled.jobs import Batch, Job, Results
 
 
 class Table:
     """The parts of a call: its sites, its groups, the columns to smooth, and its options."""
 
     def __init__(
-        self, data: Any, x: Any, by: Any, at: Any, columns: Any, time_unit: Any, options: Any
+        self,
+        data: Any,
+        x: Any,
+        by: Any,
+        at: Any,
+        columns: Any,
+        time_unit: Any,
+        options: common.Options,
     ) -> None:
         self.pd = pd = import_extra("pandas", "pandas")
         if not isinstance(data, pd.Series | pd.DataFrame):
@@ -30,8 +39,9 @@ class Table:
         self.x = x
         self.is_long = x is not None or by is not None
         self.reserved: set[int] = set()  # the positions of the columns that are not y
-        if isinstance(options.get("weights"), str):
-            options["weights"] = self._column(options["weights"], "weights")
+        for option, value in options.items():
+            if option.varies is Varies.BY_SITE and isinstance(value, str):
+                options[option] = self._column(value, option.name)
         if x is None and data.index.nlevels > 1:
             raise TypeError(
                 "the index has several levels; unstack all but one, or name them in x and by"
@@ -52,9 +62,7 @@ class Table:
             self.groups = grouped.size().index
         self.positions = self._to_smooth(columns)
         self.columns = self.frame.columns[self.positions]
-        self.options = common.map_numbers(
-            self._plain, self.sites.checked(options | {"at": self.at})
-        )
+        self.options = common.map_numbers(self._plain, self.sites.checked(options | {AT: self.at}))
 
     def _positions(self, label: Hashable) -> list[int]:
         """Under a MultiIndex, a label of its first level may stand for several columns."""
@@ -103,33 +111,41 @@ class Table:
             )
         return any(numbers) and all(numbers)
 
-    def _plain(self, name: str, value: Any) -> Any:
+    def _plain(self, option: Option, value: Any) -> object:
         """Without its labels. Series come first, as (groups, columns) or (columns,)."""
-        by_group = self.groups is not None
-        if name == "roughness" and by_group:
-            raise ValueError("roughness and by cannot be used together")
-        if isinstance(value, self.pd.Series | self.pd.DataFrame) and name != "roughness":
-            first = self.frame.index if name == "weights" else self.groups
-            axes = [self.columns] if first is None else [first, self.columns]
-            value = _aligned(value, axes[: value.ndim], name)
-            if name == "weights":
-                value = as_weights(value)
-            elif by_group and not common.is_place(name):
-                value = as_array(value, name, temporal=True, is_y=False).reshape(len(value), -1)
-            elif by_group:
-                return self.sites.points(value, name).reshape(len(value), -1)
-        if common.is_place(name):
-            return self.sites.points(value, name)
-        if name not in ("weights", "roughness"):
-            return value.to_numpy() if hasattr(value, "iloc") else value
-        value = as_weights(value) if name == "weights" else as_array(value, name, is_y=False)
-        if by_group and value.shape[:1] != (len(self.frame),):
-            raise ValueError(
-                f"weights has shape {value.shape}, but there are {len(self.frame)} rows"
-            )
-        return value.reshape(len(value), -1) if by_group else value.T
+        if option.varies in (Varies.BY_SITE, Varies.BY_INTERVAL):
+            return self._plain_along_rows(option, value)
+        name = option.name
+        is_position = option.on_x is OnX.POSITION
+        if not isinstance(value, self.pd.Series | self.pd.DataFrame):
+            return self.sites.points(value, name) if is_position else value
+        axes = [self.columns] if self.groups is None else [self.groups, self.columns]
+        value = aligned_to_table(value, axes[: value.ndim], name)
+        if self.groups is None:
+            return self.sites.points(value, name) if is_position else value.to_numpy()
+        if is_position:
+            return self.sites.points(value, name).reshape(len(value), -1)
+        return as_array(value, name, temporal=True, is_y=False).reshape(len(value), -1)
 
-    def run(self, job: Job) -> dict[Any, np.ndarray]:
+    def _plain_along_rows(self, option: Option, value: object) -> AnyArray:
+        """As (rows, columns) if there are groups, which pick their rows later."""
+        name = option.name
+        by_group = self.groups is not None
+        if option.varies is Varies.BY_INTERVAL:
+            if by_group:
+                raise ValueError(f"{name} and by cannot be used together")
+        elif isinstance(value, self.pd.Series | self.pd.DataFrame):
+            value = aligned_to_table(value, [self.frame.index, self.columns][: value.ndim], name)
+        array = as_array(value, name, masked=option.masked, is_y=False)
+        if not by_group:
+            return array.T
+        if array.shape[:1] != (len(self.frame),):
+            raise ValueError(
+                f"{name} has shape {array.shape}, but there are {len(self.frame)} rows"
+            )
+        return array.reshape(len(array), -1)
+
+    def run(self, job: Job) -> Results:
         """Curves come as (rows, columns)."""
         items = list(self.frame.items()) if self.data.ndim == 2 else [(self.data.name, self.data)]
         columns = [as_array(items[k][1], f"column {items[k][0]!r}") for k in self.positions]
@@ -159,7 +175,7 @@ class Table:
         table = pd.DataFrame(values, index, self.columns)
         return table.reset_index() if self.at is not None and self.is_long else table
 
-    def summary(self, found: dict[Any, np.ndarray]) -> Any:
+    def summary(self, found: Results) -> Any:
         index = self.columns
         if self.groups is not None:
             index = self.groups if len(index) == 1 else self._for_each_group(index)
@@ -180,14 +196,3 @@ class Table:
 def _as_list(keys: Any) -> list[Any]:
     is_several = isinstance(keys, list) or type(keys).__name__.endswith("Index")
     return [] if keys is None else list(keys) if is_several else [keys]
-
-
-def _aligned(value: Any, axes: list[Any], name: str) -> Any:
-    if len(axes) != value.ndim:
-        raise ValueError(f"{name} has labelled axes that the data do not have")
-    for axis, (have, want) in enumerate(zip(value.axes, axes, strict=True)):
-        if not have.equals(want):
-            if not covers(have, want):
-                raise ValueError(f"the labels of {name} must cover those of the data, each once")
-            value = value.reindex(want, axis=axis)
-    return value

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import jaxspline as js
-from jaxspline._inputs import options
+from jaxspline._inputs import readers
 from jaxspline._inputs.arrays import AnyArray, namespace
 from jaxspline._numerics.logs import odds_against
 from jaxspline.compat._precision import ensure, floats, in_float64, plain
@@ -33,7 +33,7 @@ def cook_p_from_p(p: ArrayLike) -> AnyArray:
 @in_float64
 def p_from_cook_p(cook_p: ArrayLike) -> AnyArray:
     """MATLAB's p from Cook and Peters'."""
-    return plain(js.p_from_lam(_halved_inverse(options.read_lam(cook_p, "cook_p"))))
+    return plain(js.p_from_lam(_halved_inverse(readers.read_lam(cook_p, "cook_p"))))
 
 
 @in_float64
@@ -47,8 +47,8 @@ def cook_p_from_nyrs(nyrs: ArrayLike, f: ArrayLike = 0.5) -> AnyArray:
 @in_float64
 def nyrs_from_cook_p(cook_p: ArrayLike, f: ArrayLike = 0.5) -> AnyArray:
     """The period of the wave that keeps the share `f` at Cook and Peters' p."""
-    odds = odds_against(options.read_share(f, "f"))
-    product = odds * options.read_lam(cook_p, "cook_p")
+    odds = odds_against(readers.read_share(f, "f"))
+    product = odds * readers.read_lam(cook_p, "cook_p")
     xp = namespace(product)
     # With s = sin(pi / nyrs)^2, the response is f where 24 s^2 = product (3 - 2 s).
     ensure(product <= 24 * (1 + 1e-12), "at this p, even a period of 2 keeps more than the share f")
@@ -61,7 +61,7 @@ def nyrs_from_cook_p(cook_p: ArrayLike, f: ArrayLike = 0.5) -> AnyArray:
 @in_float64
 def cook_response(frequency: ArrayLike, cook_p: ArrayLike) -> AnyArray:
     """Cook and Peters' u = 1 - 1 / (1 + p (cos 2 pi freq + 2) / (6 (cos 2 pi freq - 1)^2))."""
-    lam = _halved_inverse(options.read_lam(cook_p, "cook_p"))
+    lam = _halved_inverse(readers.read_lam(cook_p, "cook_p"))
     return plain(js.frequency_response(floats(frequency, "frequency"), lam=lam))
 
 
@@ -75,4 +75,4 @@ def lam_from_nyrs(nyrs: AnyArray, f: ArrayLike) -> AnyArray:
     """A period below 2 is the alias of a longer one, and a period of 1 that of a constant."""
     xp = namespace(nyrs)
     alias = xp.where(nyrs == 1, np.inf, nyrs / xp.where((nyrs == 1) | (nyrs >= 2), 1, nyrs - 1))
-    return plain(js.lam_from_period(alias, response=options.read_share(f, "f")))
+    return plain(js.lam_from_period(alias, response=readers.read_share(f, "f")))

@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxspline import _calls
-from jaxspline._inputs import arrays, options
+from jaxspline._inputs import arrays, readers
 from jaxspline._inputs.arguments import Arguments
 from jaxspline._inputs.arrays import AnyArray, is_infinite, is_traced, namespace, refuse, warn
+from jaxspline._inputs.options import LAM, WEIGHTS
+from jaxspline._inputs.problem import read_problem
 from jaxspline._numerics.logs import odds_against
 from jaxspline.compat._precision import floats, plain
 
@@ -39,7 +41,7 @@ def read_sites(x: Any, name: str, like: str | None = None) -> AnyArray:
 
 def read_nu(nu: Any) -> int:
     is_whole = isinstance(nu, float | np.floating) and nu % 1 == 0
-    return options.whole_number(0 if nu is None else int(nu) if is_whole else nu, "nu")
+    return readers.whole_number(0 if nu is None else int(nu) if is_whole else nu, "nu")
 
 
 def _vector(array: AnyArray) -> AnyArray:
@@ -104,7 +106,9 @@ def _coefficients(
     if not is_traced(y) and spoiled.any():
         warn(f"{spoiled.sum()} of {spoiled.size} series in ydata hold an infinity, and are NaN")
         y = np.where(spoiled, 0, y)
-    spline = _calls.fit(Arguments(x, y, weights, lam=lam), partial=True)
+    spline = _calls.fit(
+        read_problem(Arguments(x, y, {WEIGHTS: weights, LAM: lam}, is_partial=True))
+    )
     derivatives = [plain(row) for row in spline._curve._derivatives(breaks[:-1])]
     xp = namespace(*derivatives)
     rows = xp.stack(
@@ -172,7 +176,7 @@ def evaluate_axis(
     breaks = xp.asarray(breaks)
     coefficients = xp.asarray(coefficients)
     if isinstance(extrapolate, str):
-        options.one_of(extrapolate, "extrapolate", ("periodic",), " or a bool")
+        readers.one_of(extrapolate, "extrapolate", ("periodic",), " or a bool")
         t = breaks[0] + (t - breaks[0]) % (breaks[-1] - breaks[0])
     last = xp.searchsorted(breaks, breaks[-1]) - 1
     piece = xp.clip(xp.searchsorted(breaks, t, side="right") - 1, 0, last)

@@ -10,13 +10,13 @@ import numpy as np
 from jaxspline._inputs import arrays
 from jaxspline._inputs.arrays import AnyArray
 
-Arguments = ParamSpec("Arguments")
+Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
 
 
-def in_float64(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+def in_float64(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
     @wraps(function)
-    def wrapper(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+    def wrapper(*args: Parameters.args, **kwargs: Parameters.kwargs) -> Result:
         if arrays.is_traced(args, kwargs):
             return function(*args, **kwargs)
         with jax.core.eval_context(), jax.enable_x64(True):  # both are local to this thread

@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,9 +12,11 @@ import jaxspline as js
 from jaxspline._backend.plan import Work
 from jaxspline._cache import cached_jit
 from jaxspline._host.padding import Padding
-from jaxspline._host.run import padded_call
+from jaxspline._host.run import Call
 from jaxspline._inputs.arrays import AnyArray, namespace
+from jaxspline._inputs.options import WEIGHTS, X_PADDING, Y_PADDING
 from jaxspline._numerics.implicit import as_root
+from jaxspline._numerics.trees import marks
 from jaxspline._selection.descent import with_slope
 from jaxspline._selection.minimisers import Brent, BrentRules
 from jaxspline._selection.stages import Reading, run
@@ -41,24 +43,35 @@ def scores(spline: js.Spline, x: AnyArray, weights: AnyArray, as_r: bool) -> tup
         return gcv, xp.sum((errors / (1 - leverage)) ** 2) / n
 
 
+class _Columns(NamedTuple):
+    x: AnyArray  # (n,)
+    weights: AnyArray  # (n,)
+    y: AnyArray  # (columns, n)
+    settings: AnyArray  # (4,)
+
+
+_FILLS = marks(_Columns, x=X_PADDING, weights=WEIGHTS.padding, y=Y_PADDING)
+
+
 def search(
     order: int, as_r: bool, x: AnyArray, weights: AnyArray, y: AnyArray, settings: AnyArray
 ) -> AnyArray:
     """The lam found. `settings` are the method, the target df, the natural lam and the start."""
-    data = {"x": x, "weights": weights, "y": y, "settings": settings}
+    data = _Columns(x, weights, y, settings)
     padding = Padding((), 1, Padding.of(Work.SEARCH, y.shape).sites)  # the columns are one problem
-    return padded_call(_search, padding, order, as_r, data=data)
+    return Call.padded(_search, order, as_r, data=data, padding=padding, fills=_FILLS).run()
 
 
 @cached_jit(static=2)
-def _search(order: int, as_r: bool, data: dict[str, Array]) -> Array:
+def _search(order: int, as_r: bool, data: _Columns) -> Array:
     objective = partial(_objective, order, as_r)
 
-    def slope(data: dict[str, Array], position: Array) -> Array:
+    def slope(data: _Columns, position: Array) -> Array:
         return with_slope(partial(objective, data))(position).slope
 
-    _, _, natural, start = data["settings"]
-    low, high = jnp.asarray(1e-10, start.dtype), jnp.asarray(3, start.dtype)
+    _, _, natural, start = data.settings
+    low = jnp.asarray(1e-10, start.dtype)
+    high = jnp.asarray(3, start.dtype)
     guess = ((jnp.log(jnp.where(start > 0, start, 1)) - jnp.log(natural)) / _LOG_16 + 2) / 6
     guess = lax.stop_gradient(jnp.clip(jnp.where(start > 0, guess, 0.75), low, high))
     first = Brent.from_guess(_RULES, low, guess, high)
@@ -68,9 +81,9 @@ def _search(order: int, as_r: bool, data: dict[str, Array]) -> Array:
     return _lam_at(natural, jnp.where(inside, as_root(slope, data, last_tried), last_tried))
 
 
-def _objective(order: int, as_r: bool, data: dict[str, Array], position: Array) -> Array:
-    x, weights, y = (data[name] for name in ("x", "weights", "y"))
-    method, df, natural, _ = data["settings"]
+def _objective(order: int, as_r: bool, data: _Columns, position: Array) -> Array:
+    x, weights, y, settings = data
+    method, df, natural, _ = settings
     spline = js.fit(x, y, weights=weights, lam=_lam_at(natural, position), degree=2 * order - 1)
     gcv, cv = scores(spline, x, weights, as_r)
     return jnp.where(method == 2, (spline.df[0] - df) ** 2, jnp.where(method == 3, gcv, cv))

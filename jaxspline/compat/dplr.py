@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import jaxspline as js
-from jaxspline._inputs import arrays, options
+from jaxspline._inputs import arrays, readers
 from jaxspline._inputs.arrays import AnyArray, namespace
 from jaxspline.compat._cook import (
     cook_p_from_nyrs,
@@ -144,7 +144,7 @@ def detrend(
     With `method="AgeDepSpline"` the curve is that of `ads`: `nyrs` is its `nyrs0`, by default 50,
     and `pos_slope` is False by default, as in dplR. `f` belongs to `"Spline"` alone.
     """
-    is_by_age = options.one_of(method, "method", ("Spline", "AgeDepSpline")) == "AgeDepSpline"
+    is_by_age = readers.one_of(method, "method", ("Spline", "AgeDepSpline")) == "AgeDepSpline"
     widths = floats(rwl, "rwl")
     if widths.ndim == 0:
         raise ValueError("rwl must be a table of years by series")

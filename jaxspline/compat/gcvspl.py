@@ -8,9 +8,10 @@ from numpy.typing import ArrayLike
 
 import jaxspline as js
 from jaxspline import _calls
-from jaxspline._inputs import options
+from jaxspline._inputs import options, readers
 from jaxspline._inputs.arguments import Arguments
 from jaxspline._inputs.arrays import AnyArray, is_traced, namespace
+from jaxspline._inputs.problem import read_problem
 from jaxspline._model import Golden
 from jaxspline._numerics.logs import exp_of
 from jaxspline.compat import _natural_basis
@@ -100,13 +101,20 @@ def gcvspl(
             if earlier is None
             else earlier
         )
-        asked = Arguments(sites, columns * xp.sqrt(set_weights)[None], site_weights, 2 * m - 1, 0)
-        asked = asked._replace(search=Golden(stride=math.log(2)), init=start, pooled=True)
+        given = {
+            options.WEIGHTS: site_weights,
+            options.DEGREE: 2 * m - 1,
+            options.AXIS: 0,
+            options.SEARCH: Golden(stride=math.log(2)),
+            options.INIT: start,
+            options.POOLED: True,
+        }
         if abs(md) == 3:
-            asked = asked._replace(criterion="mse", noise_variance=value)
+            given |= {options.CRITERION: "mse", options.NOISE_VARIANCE: value}
         elif abs(md) == 4:
-            asked = asked._replace(df=n - value)
-        p = exp_of(plain(_calls.chosen_log_lam(asked))[0])
+            given[options.DF] = n - value
+        problem = read_problem(Arguments(sites, columns * xp.sqrt(set_weights)[None], given))
+        p = exp_of(plain(_calls.first_stage(problem).run().log_lam)[0])
         p = namespace(p, start).where(start == 0, 0, p)
     spline = js.fit(sites, columns, weights=site_weights, lam=p, degree=2 * m - 1, axis=0)
     c = _natural_basis.coefficients(
@@ -127,8 +135,8 @@ def splder(ider: int, m: int, t: ArrayLike, x: ArrayLike, c: ArrayLike) -> AnyAr
 
     The result has the shape of t, followed by K if c has shape `(N, K)`.
     """
-    ider = options.whole_number(ider, "ider")
-    m = options.whole_number(m, "m")
+    ider = readers.whole_number(ider, "ider")
+    m = readers.whole_number(m, "m")
     points = floats(t, "t")
     sites = floats(x, "x")
     coefficients = floats(c, "c")
@@ -160,7 +168,7 @@ def val_from_cutoff(cutoff: ArrayLike, sampling_rate: ArrayLike, m: int) -> AnyA
     valid = (frequency > 0) & (frequency <= rate / 2)
     ensure(valid, "cutoff must lie above 0 and at most at half the sampling rate")
     val = (
-        rate * (math.sqrt(2) - 1) / (2 * math.pi * frequency) ** (2 * options.whole_number(m, "m"))
+        rate * (math.sqrt(2) - 1) / (2 * math.pi * frequency) ** (2 * readers.whole_number(m, "m"))
     )
     return plain(namespace(val).where(valid, val, np.nan))
 

@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import jaxspline as js
-from jaxspline._inputs import options
+from jaxspline._inputs import readers
 from jaxspline._inputs.arrays import AnyArray, is_traced, namespace
 from jaxspline._model import MAX_DEGREE
 from jaxspline._stored import pickles
@@ -105,8 +105,8 @@ def smooth_pspline(
         method: 1 uses `spar`; 2 meets `df`; 3 minimises GCV; 4 minimises CV.
         convention: See the module.
     """
-    as_r = options.one_of(convention, "convention", ("r", "documented")) == "r"
-    order = options.whole_number(norder, "norder")
+    as_r = readers.one_of(convention, "convention", ("r", "documented")) == "r"
+    order = readers.whole_number(norder, "norder")
     highest = (MAX_DEGREE + 1) // 2
     ensure(2 <= order <= highest, f"norder must lie between 2 and {highest}, not {order}")
     ensure(method in (1, 2, 3, 4), f"method must be 1, 2, 3 or 4, not {method!r}")

@@ -13,11 +13,11 @@ import xarray as xr
 import jaxspline as js
 from jaxspline import _pipeline
 from jaxspline._backend.plan import cores
-from jaxspline._cache import CachedJit
-from jaxspline._host import run as host
+from jaxspline._host.padding import Padding
+from jaxspline._host.run import Call
 from jaxspline._inputs import arrays
 from jaxspline._model import Data, Design, Model, Selection
-from tests.support import COUNTING, error, run_python, wiggle
+from tests.support import COUNTING, error, run_python, slow, wiggle
 
 X = np.arange(50.0)
 CUBE = np.sin(X[:, None, None] / 5) + np.random.default_rng(0).normal(0, 0.3, (50, 120, 101))
@@ -27,14 +27,24 @@ NOT_KEPT = {"JAXSPLINE_CACHE": "off"}
 
 @pytest.fixture
 def threads(monkeypatch):
-    """The threads that have run a compiled function."""
-    seen, call = set(), host.call
+    """The threads that have run a compiled program."""
+    seen = set()
+    run = jax.stages.Compiled.__call__
 
     def recording(*arguments):
         seen.add(threading.current_thread())
-        return call(*arguments)
+        return run(*arguments)
 
-    monkeypatch.setattr(host, "call", recording)
+    monkeypatch.setattr(jax.stages.Compiled, "__call__", recording)
+    return seen
+
+
+@pytest.fixture
+def started(monkeypatch):
+    """The threads that have been started, for whatever purpose."""
+    seen = []
+    start = threading.Thread.start
+    monkeypatch.setattr(threading.Thread, "start", lambda self: seen.append(self) or start(self))
     return seen
 
 
@@ -53,12 +63,31 @@ def test_any_number_of_workers_gives_the_same_bits(threads):
         js.smooth(X, CUBE, axis=0, workers=0)
 
 
-def test_small_calls_and_dask_start_no_threads(threads):
-    js.smooth(*wiggle(), lam=1.0, degree=1, workers=8)
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda x, y: js.smooth(x, y, lam=1.0, degree=1, workers=8),
+        lambda x, y: js.fit(x, y, workers=8)(x),
+        slow(lambda x, y: js.fit(x, y, df=6, workers=8).std(x)),
+        slow(lambda x, y: js.smooth(x, y, lam=1.0, degree=1, loss=js.Expectile(0.7), workers=8)),
+    ],
+    ids=["stated", "searched", "df and errors", "reweighted"],
+)
+def test_a_small_call_starts_no_thread_even_to_compile(call, started):
+    for stage in (_pipeline.jitted_settle(Model(2)), _pipeline.fit, _pipeline.smooth):
+        stage._slot.cache_clear()  # so that the call has to load or compile its programs
+    call(*wiggle())
+    assert started == []
+
+
+def test_a_large_call_starts_no_thread_under_dask_or_with_one_worker(started):
     cube = xr.DataArray(CUBE, dims=("time", "row", "column")).chunk()
     lam = xr.DataArray(1 + np.arange(101.0), dims="column")
     js.xarray.smooth(cube, "time", lam=lam, degree=1).compute(scheduler="synchronous")
-    assert threads == {threading.current_thread()}
+    js.smooth(X, CUBE, lam=lam.values, axis=0, degree=1, workers=1)
+    assert started == []
+    js.smooth(X, CUBE, lam=lam.values, axis=0, degree=1, workers=2)
+    assert len(started) == 1
 
 
 @pytest.mark.slow
@@ -109,33 +138,44 @@ print(count("cache_hits"), count("cache_misses"))
     assert [run_python("-c", script).split() for _ in range(2)] == [["0", "1"], ["1", "0"]]
 
 
-def test_arrays_on_an_accelerator_stay_there_and_are_waited_for_once(monkeypatch):
+def test_arrays_on_an_accelerator_stay_there(monkeypatch):
     x, y = jax.device_put(wiggle(30))
-    weights, lam, fetched = x + 1, jax.device_put(1e-3), []
-    expected, kind = js.smooth(x, y, weights=weights, lam=lam, degree=1), type(x)
+    weights = x + 1
+    lam = jax.device_put(1e-3)
+    expected = js.smooth(x, y, weights=weights, lam=lam, degree=1)
     monkeypatch.setattr(arrays, "is_host", lambda device: False)
-    monkeypatch.setattr(host, "call", None)
-    value = kind._value
-    monkeypatch.setattr(kind, "_value", property(lambda a: fetched.append(a) or value.fget(a)))
-    values = js.smooth(x, y, weights=weights, lam=lam, degree=1)
-    assert [array.shape for array in fetched] in ([], [()])  # NumPy may read the status in place
-    assert error(values, expected) < 1e-13
+    monkeypatch.delattr(Padding, "pad")  # which all data on the host go through
+    assert error(js.smooth(x, y, weights=weights, lam=lam, degree=1), expected) < 1e-13
     with pytest.raises(ValueError, match="weights must be finite and not negative"):
         js.smooth(x, y, weights=-weights, lam=lam, degree=1)
 
 
+@pytest.mark.parametrize("way", ["lam", slow("df")])
+def test_a_call_on_devices_waits_only_for_the_status(way, monkeypatch):
+    # NumPy reads an array on one CPU device in place, unseen. One that is on two must be fetched.
+    mesh = jax.sharding.Mesh(jax.devices()[:2], "devices")
+    on_both = jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec())
+    x, y, smoothness = jax.device_put((*wiggle(30), np.float64(5)), on_both)
+    fetched = []
+    fetch = type(x)._value.fget
+    monkeypatch.setattr(type(x), "_value", property(lambda a: fetched.append(a) or fetch(a)))
+
+    js.smooth(x, y, weights=x + 1, degree=1, **{way: smoothness})
+    assert [(array.shape, array.dtype) for array in fetched] == [((), np.int32)]
+    np.isnan(y)
+    assert fetched[-1] is y  # so the probe does see NumPy's own reads
+
+
 @pytest.mark.slow
 def test_batches_of_many_shapes_and_all_the_ways_to_choose_lam_share_programs(monkeypatch):
-    programs, call = set(), host.call
+    programs = set()
+    start = Call.start
 
-    def recording(function, *arguments):
-        if isinstance(function, CachedJit):
-            programs.add(
-                (function.__name__, str(jax.tree.map(np.shape, arguments[-1])), arguments[:-1])
-            )
-        return call(function, *arguments)
+    def recording(call):
+        programs.add((call.function.__name__, str(jax.tree.map(np.shape, call.data)), call.static))
+        return start(call)
 
-    monkeypatch.setattr(host, "call", recording)
+    monkeypatch.setattr(Call, "start", recording)
     x, y = wiggle()
     for shape in ((5,), (2, 3), (3, 1, 2), (8,)):
         assert js.smooth(x, np.tile(y, (*shape, 1)), lam=1.0).shape == (*shape, 100)
@@ -155,11 +195,13 @@ for way in (dict(), dict(lam=9.0), dict(df=5), dict()):
     assert run_python("-c", script, env=NOT_KEPT).split() == ["2", "2", "3", "3"]
 
 
-def test_no_call_depends_on_how_many_came_before():
+def test_debug_nans_takes_neither_padding_nor_a_missing_point_for_a_fault():
     x, y = wiggle()
+    y[0] = np.nan
+    expected = js.fit(x, y, lam=1.0).residuals
     with jax.debug_nans(True):
-        fits = [js.fit(x, np.where(x == 0, np.nan, y), lam=1.0).residuals for _ in range(70)]
-    np.testing.assert_array_equal(fits[-1], fits[0])
+        found = js.fit(x, y, lam=1.0).residuals
+    np.testing.assert_array_equal(found, expected)
 
 
 @pytest.mark.slow

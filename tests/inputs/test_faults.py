@@ -5,6 +5,12 @@ import numpy as np
 import pytest
 
 import jaxspline as js
+from jaxspline._host.reports import report
+from jaxspline._inputs import options
+from jaxspline._inputs.arguments import Arguments
+from jaxspline._inputs.problem import read_problem
+from jaxspline._model import Settled
+from jaxspline._status import Fault
 from tests.support import wiggle
 
 X, Y = wiggle()
@@ -112,3 +118,18 @@ def test_a_bad_value_in_a_large_batch_raises_too():
     y[9, 7] = np.inf
     with pytest.raises(ValueError, match=r"y must not be infinite.*\(9, 7\)"):
         js.smooth(np.arange(40.0), y, lam=9.0, degree=1)
+
+
+@pytest.mark.parametrize("fault", Fault, ids=lambda fault: fault.name)
+def test_each_fault_that_a_kernel_can_return_is_put_into_its_own_words(fault):
+    way = {Fault.PERIOD: options.PERIOD, Fault.DF: options.DF}.get(fault, options.LAM)
+    problem = read_problem(Arguments(X, Y, {way: 5.0}))
+    settled = Settled(np.nan, fault, 0, most_df=np.asarray(100))
+    with pytest.raises(ValueError, match=f"(?i)\\b{fault.name}\\b"):
+        report(np.asarray(fault.value), problem, settled, returned=True)
+
+
+def test_a_search_that_fails_for_no_known_cause_does_not_blame_x():
+    problem = read_problem(Arguments(X, Y, {}))
+    with pytest.raises(ValueError, match="no lam was found, for a cause that is not known"):
+        report(np.asarray(Fault.LAM.value), problem, None, returned=True)

@@ -56,7 +56,7 @@ def test_a_group_without_points_gets_nan_and_a_status():
 def test_memory_follows_the_rows(monkeypatch):
     sizes = []
 
-    def identity(batch):
+    def identity(batch, keeps_digits):
         sizes.append(batch.y.size)
         return {"fitted": batch.y}
 

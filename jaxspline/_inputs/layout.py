@@ -1,7 +1,43 @@
 """Lay arguments out as (*batch, n), with axes of length 1 where the batch shares them."""
 
+from typing import Any, NamedTuple
+
 from jaxspline._inputs import arrays
+from jaxspline._inputs.alignment import aligned
+from jaxspline._inputs.arguments import Arguments
 from jaxspline._inputs.arrays import AnyArray
+from jaxspline._inputs.option import Option, Varies
+from jaxspline._inputs.units import Units
+
+
+class Layout(NamedTuple):
+    """A call's options, and what they are read against: the layout of y, and the unit of x."""
+
+    given: Arguments
+    shape: tuple[int, ...]  # of y, as the caller gave it
+    axis: int  # of its sites, counted from the end
+    units: Units
+
+    @property
+    def batch(self) -> tuple[int, ...]:
+        position = len(self.shape) + self.axis
+        return self.shape[:position] + self.shape[position + 1 :]
+
+    def read(self, option: Option) -> Any:
+        """The option's numbers: checked and laid out, but not yet in the working type."""
+        value = self.given.get(option)
+        if option.parts is not None:
+            return option.parts(self.read_value, value)
+        return self.read_value(option, value)
+
+    def read_value(self, option: Option, value: object) -> AnyArray:
+        value = aligned(value, self.given.y, option.name, self.axis, option.has_own_axis)
+        array = option.read(value, self.units)
+        if option.varies is Varies.BY_SERIES:
+            return for_each_series(array, option.name, self.batch)
+        n = self.shape[self.axis]
+        length = n - 1 if option.varies is Varies.BY_INTERVAL else n
+        return along_sites(array, option.name, self.shape, self.axis, length)
 
 
 def for_each_series(value: AnyArray, name: str, batch: tuple[int, ...]) -> AnyArray:

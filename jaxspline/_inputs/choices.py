@@ -1,0 +1,133 @@
+"""Read the options that choose a program, check that they go together, and make the `Model`."""
+
+from typing import Any
+
+from jaxspline._inputs.arguments import Arguments
+from jaxspline._inputs.option import Option, Varies
+from jaxspline._inputs.options import (
+    BOUNDS,
+    CRITERION,
+    CYCLE,
+    DEGREE,
+    DF,
+    GAMMA,
+    INCOMPATIBLE,
+    LEAVE_OUT,
+    LOSS,
+    METHOD,
+    NOISE_VARIANCE,
+    PINS,
+    POOLED,
+    SEARCH,
+    SHAPE,
+)
+from jaxspline._inputs.readers import whole_number
+from jaxspline._model import Model, Selection
+
+_ROBUST_GAMMA = 1.2  # it keeps GCV off outliers where REML cannot be used
+
+
+def in_one_form(given: Arguments) -> Arguments:
+    """With each static option checked, and each that has parts. Arrays are read later, against y.
+
+    Afterwards there is a criterion, and a `gamma` that has no effect is None.
+    """
+    options: dict[Option, Any] = dict(given.options)
+    for option, value in given.options.items():
+        is_read_now = option.varies is Varies.NEVER or option.parts is not None
+        if is_read_now and value is not option.default:
+            options[option] = option.reader(value, option.name)
+
+    gamma = given.get(GAMMA)
+    if isinstance(gamma, int | float) and gamma == 1:
+        gamma = None
+    criterion = options.get(CRITERION)
+    loss = options.get(LOSS)
+    has_outliers = loss is not None and loss._screens_outliers
+    if criterion is None and gamma is None and has_outliers and not given.stated:
+        # Plain GCV would draw the curve through the outliers.
+        if options.get(PINS):
+            gamma = _ROBUST_GAMMA
+        else:
+            criterion = "reml"
+    options[CRITERION] = criterion or "gcv"
+    options[GAMMA] = gamma
+    return given._replace(options=options)
+
+
+def read_model(given: Arguments) -> Model:
+    """The arguments must be `in_one_form`."""
+    selection = _read_selection(given)
+    _check_combination(given)
+    degree = given.get(DEGREE)
+    order = (degree + 1) // 2
+    for option in (SHAPE, BOUNDS):
+        if degree != 3 and _is_used(option, given):
+            raise ValueError(f"{option.name} needs degree=3, not degree={degree}")
+
+    pin_orders = tuple(whole_number(pin.nu, "the nu of a pin") for pin in given.get(PINS))
+    if max(pin_orders, default=0) >= order:
+        raise ValueError(
+            f"at degree {degree} pins can hold only derivatives below {order}, not "
+            f"nu={max(pin_orders)}; fit a higher degree"
+        )
+    shapes = given.get(SHAPE) or ()
+    return Model(
+        order=order,
+        method=given.get(METHOD),
+        selection=selection,
+        pin_orders=pin_orders,
+        cyclic=_is_used(CYCLE, given),
+        leave_out=given.get(LEAVE_OUT),
+        slope=_sign(shapes, "increasing", "decreasing"),
+        curvature=_sign(shapes, "convex", "concave"),
+    )
+
+
+def _read_selection(given: Arguments) -> Selection | None:
+    stated = given.stated
+    if len(stated) > 1:
+        first, second = (option.name for option in stated[:2])
+        raise ValueError(
+            f"state at most one of lam, p, df and period, not both {first} and {second}"
+        )
+    criterion = given.get(CRITERION)
+    if (criterion == "mse") != _is_used(NOISE_VARIANCE, given):
+        raise ValueError("criterion='mse' needs noise_variance, and no other criterion uses it")
+    loss = given.get(LOSS)
+    if loss is not None and loss._needs_stated_lam and not stated:
+        raise ValueError(
+            f"{type(loss).__name__} needs a stated smoothness: give lam, p, df or period"
+        )
+    if given.get(GAMMA) is not None and criterion != "gcv":
+        raise ValueError(f"gamma belongs to criterion='gcv', not criterion={criterion!r}")
+    if given.get(LEAVE_OUT) and criterion != "cv":
+        raise ValueError(f"leave_out needs criterion='cv', not criterion={criterion!r}")
+
+    if not stated:
+        return Selection(criterion, given.get(SEARCH), given.get(POOLED))
+    if stated == [DF]:
+        return Selection("df", pooled=given.get(POOLED))
+    return None
+
+
+def _check_combination(given: Arguments) -> None:
+    for first, second in INCOMPATIBLE:
+        if _is_used(first, given) and _is_used(second, given):
+            raise ValueError(f"{first.name} and {second.name} cannot be used together")
+    if given.get(PINS) and given.get(CRITERION) == "reml" and not given.stated:
+        raise ValueError("pins and criterion='reml' cannot be used together")
+
+
+def _is_used(option: Option, given: Arguments) -> bool:
+    value = given.get(option)
+    if option is POOLED:  # it matters only to a criterion
+        return value and not given.stated
+    return value is not None if option.default is None else value != option.default
+
+
+def _sign(shapes: tuple[str, ...], positive: str, negative: str) -> int:
+    """1 or -1 if one of these two shapes is asked for, or else 0."""
+    if positive in shapes and negative in shapes:
+        raise ValueError(f"shape={shapes!r} asks for two opposites; give one of each pair")
+    return (positive in shapes) - (negative in shapes)
