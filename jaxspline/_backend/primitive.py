@@ -96,7 +96,9 @@ def _bind(flat: FlatKernel, rank: int, operands: Sequence[Array]) -> list[Array]
 
 @_primitive.def_impl
 def _run_eagerly(*operands: Array, **params: Any) -> list[Array]:
-    with jax.disable_jit(False):
+    # On finding a NaN, JAX runs a jitted function again, operation by operation. This one is a
+    # single operation, so that would never end. The enclosing function reports the NaN instead.
+    with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
         return jax.jit(partial(_primitive.bind, **params))(*operands)
 
 

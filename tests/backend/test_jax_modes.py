@@ -15,6 +15,11 @@ from tests.support import error, wiggle
 X, Y = (np.float32(array) for array in wiggle(30))
 
 
+def placed(*arrays):
+    """On a chosen device. For data on the host, a call turns off `debug_nans` and `disable_jit`."""
+    return jax.device_put(arrays, jax.devices()[1])
+
+
 def everything(x, y, weights):
     spline = js.fit(x, y, weights=weights, degree=1)
     stated = js.smooth(x, jnp.stack([y, y]), period=0.3, roughness=weights[1:])
@@ -23,9 +28,16 @@ def everything(x, y, weights):
 
 
 @pytest.mark.slow
-def test_debug_nans_and_strict_promotion():
+@pytest.mark.parametrize("where", [placed, lambda *arrays: arrays], ids=["device", "host"])
+def test_debug_nans_and_strict_promotion(where):
     with jax.debug_nans(True), jax.numpy_dtype_promotion("strict"):
-        assert everything(X, Y, 1 + X).dtype == np.float32
+        assert everything(*where(X, Y, 1 + X)).dtype == np.float32
+
+
+def test_debug_nans_reaches_the_kernels_of_data_on_a_device():
+    x, y = placed(X, np.nan * Y)
+    with jax.debug_nans(True), pytest.raises(FloatingPointError):
+        js.smooth(x, y, lam=1e-3, degree=1)
 
 
 @pytest.mark.parametrize(
@@ -46,9 +58,10 @@ def test_gradients_in_all_the_strict_modes_at_once(function, request):
     assert np.isfinite(gradient).all()
 
 
-def test_with_jit_disabled():
+@pytest.mark.parametrize("where", [placed, lambda *arrays: arrays], ids=["device", "host"])
+def test_with_jit_disabled(where):
     with jax.disable_jit():
-        values = js.smooth(X, Y, lam=1e-3, degree=1)
+        values = js.smooth(*where(X, Y), lam=1e-3, degree=1)
     assert error(values, js.smooth(X, Y, lam=1e-3, degree=1)) < 1e-6
 
 
