@@ -14,7 +14,7 @@ def everything(x, y, t, options):
     spline = js.fit(x, y, **options)
     curves = spline(t, max_gap=4.0), spline.integrate(t[0], t[1]), spline.knots
     places = spline.roots(1e3, size=4), spline.argmax()
-    if "cycle" in options:  # the rest pad in the same way with it, and compile for far longer
+    if options.keys() & {"cycle", "leave_out", "shape"}:  # the rest pad as they do without these
         return spline, curves, places
     spread = (
         spline.cov(t),
@@ -30,6 +30,9 @@ def everything(x, y, t, options):
     [
         {"period": 9.0, "roughness": np.linspace(1, 3, 22), "loss": js.Huber(scale=0.2)},
         {"df": 4.0, "cycle": 17.0, "pins": [js.Pin(2.0, 1e3)]},
+        {"degree": 3, "criterion": "reml"},
+        {"criterion": "cv", "leave_out": 1},
+        {"degree": 3, "lam": 2.0, "shape": "increasing", "bounds": (999.5, None)},
     ],
     ids=lambda options: " ".join(options),
 )
@@ -40,7 +43,7 @@ def test_padding_changes_no_output(options, monkeypatch):
             x = rng.permutation(np.round(rng.uniform(0, 30, 23), 1))
             y = 1e3 + np.sin(x / 3) + rng.normal(0, 0.2, (3, 1, 23))
             x[rng.integers(23)] = y[rng.random(y.shape) < 0.1] = np.nan
-            given = options | {"degree": 1, "weights": rng.uniform(0.5, 2, 23)}
+            given = {"degree": 1, "weights": rng.uniform(0.5, 2, 23)} | options
             yield everything(x, y, rng.uniform(-3, 33, 5), given)
 
     padded = jax.tree.leaves(list(results()))

@@ -4,24 +4,31 @@ import numpy as np
 import pytest
 
 import jaxspline as js
-from tests.support import error
+from tests.support import error, slow
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("without_x64")]
+pytestmark = pytest.mark.usefixtures("without_x64")
 
-X, SHAPE = np.arange(192.0), (64, 192)
-WAVE, RNG = np.sin(X / 21), np.random.default_rng(0)
+X = np.arange(192.0)
+SHAPE = (64, 192)
+WAVE = np.sin(X / 21)
+RNG = np.random.default_rng(0)  # only for the tables that are made on import
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(1)
 
 
 def hill(centre, width):
     return np.exp(-(((X - centre) / width) ** 2))
 
 
-def noisy(truth, sd=0.2):
-    return truth + sd * RNG.normal(size=SHAPE)
+def noisy(truth, sd=0.2, rng=RNG):
+    return truth + sd * rng.normal(size=SHAPE)
 
 
-def wild(share, size=4.0):
-    return size * RNG.uniform(0.5, 1.5, SHAPE) * (RNG.random(SHAPE) < share)
+def wild(share, size=4.0, rng=RNG):
+    return size * rng.uniform(0.5, 1.5, SHAPE) * (rng.random(SHAPE) < share)
 
 
 def rmse(values, truth):
@@ -46,7 +53,8 @@ DESIGNS = {  # x, the truth, good data, what spoils them, and how far the error 
 }
 
 
-@pytest.mark.parametrize("name", DESIGNS)
+# One design is among the core tests, so that the estimator runs on JAX 0.10 too.
+@pytest.mark.parametrize("name", [k if k == "a tenth wild" else slow(k) for k in DESIGNS])
 def test_it_costs_little_on_good_data_and_shrugs_off_outliers(name):
     x, truth, good, spoilers, most = DESIGNS[name]
     ratios = rmse(js.smooth(x, good + spoilers, loss="bisquare"), truth) / rmse(
@@ -55,31 +63,35 @@ def test_it_costs_little_on_good_data_and_shrugs_off_outliers(name):
     assert np.median(ratios) < most
 
 
-def test_the_order_of_tied_rows_changes_nothing():
-    y, order = noisy(STEEP, 0.1) + wild(0.05), np.lexsort((RNG.random(192), DOSES))
+@pytest.mark.slow
+def test_the_order_of_tied_rows_changes_nothing(rng):
+    y = noisy(STEEP, 0.1, rng) + wild(0.05, rng=rng)
+    order = np.lexsort((rng.random(192), DOSES))
     first, second = (js.smooth(DOSES, rows, loss="bisquare") for rows in (y, y[:, order]))
     assert error(first, second) < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", ["huber", "bisquare"])
-def test_a_stated_smoothness_keeps_a_season_and_the_errors_stay_honest(loss):
+def test_a_stated_smoothness_keeps_a_season_and_the_errors_stay_honest(loss, rng):
     def fit(y):
         return js.fit(X, y, period=40.0, loss=loss)
 
     season = 9 * hill(90, 25)
-    y = noisy(season, 0.01)
+    y = noisy(season, 0.01, rng)
     assert np.median(rmse(fit(y).fitted, season) / rmse(js.smooth(X, y, period=40.0), season)) < 1.3
 
-    y = noisy(WAVE)
+    y = noisy(WAVE, rng=rng)
     near, far = (fit(y + size * (X == 50)).std(X) for size in (9, 999))
     assert error(far, near) < 0.01 and np.median(far / fit(y).std(X)) < 1.1
-    lower, upper = fit(WAVE + 0.2 * RNG.standard_t(2.5, SHAPE)).band(X)
+    lower, upper = fit(WAVE + 0.2 * rng.standard_t(2.5, SHAPE)).band(X)
     assert 0.93 < np.mean((lower < WAVE[None]) & (WAVE[None] < upper)) < 0.99
 
 
-def test_a_baseline_runs_under_the_peaks_through_the_noise():
+@pytest.mark.slow
+def test_a_baseline_runs_under_the_peaks_through_the_noise(rng):
     truth = 1 + X / 100 + np.cos(X / 60)
-    bare = noisy(truth, 0.05)
+    bare = noisy(truth, 0.05, rng)
     y = bare + 8 * hill(40, 3) + 3 * hill(120, 5) + 5 * hill(135, 2)
     found, best = js.smooth(X, y, lam=1e5, loss="baseline"), js.smooth(X, bare, lam=1e5)
     assert abs(np.mean(found - truth[None])) < 0.01
