@@ -1,5 +1,7 @@
 """Put the results of a call together as a `Spline`."""
 
+from typing import cast
+
 import jax
 import numpy as np
 
@@ -43,7 +45,7 @@ def build_spline(
         **fit.statistics._asdict(),
         log_lam=fit.log_lam,
         lam=lam,
-        status=status,
+        status=cast(jax.Array, status),  # like the rest, it reaches the device below
         evaluations=evaluations,
         _fitted=fit.fitted,
         _residuals=fit.residuals,

@@ -28,6 +28,7 @@ from typing import Any
 import jax
 import jaxlib.version
 import numpy as np
+from jax import Device
 from jax.experimental import serialize_executable
 from jax.experimental.layout import Format
 from jax.extend.backend import get_compile_options, get_default_device, register_backend_cache
@@ -87,12 +88,12 @@ class CachedJit:
         self._slot = lru_cache(_MOST_IN_MEMORY)(lambda *signature: _Slot())
         register_backend_cache(self._slot, function.__name__)  # `jax.clear_caches` empties it
 
-    def __call__(self, *arguments: Any) -> Any:
+    def __call__(self, *arguments: object) -> Any:
         if is_left_to_jax():
             return self.jitted(*arguments)
         return self.compiled(*arguments)(*arguments[self.static :])
 
-    def compiled(self, *arguments: Any) -> Compiled:
+    def compiled(self, *arguments: object) -> Compiled:
         """The program for these arguments. It takes those that are not static."""
         signature = _signature(arguments[: self.static], arguments[self.static :])
         slot = self._slot(signature, _read_live_settings(jax.config))
@@ -196,7 +197,7 @@ def _renamed(function: Callable[..., Any], path: Path) -> Callable[..., Any]:
 # The name of a program.
 
 
-def _path_for(function: Callable[..., Any], signature: tuple, device: Any) -> Path | None:
+def _path_for(function: Callable[..., Any], signature: tuple, device: Device) -> Path | None:
     """Where this program is kept, or None if it cannot be."""
     folder = _usable_folder()
     if folder is None or not _SOURCE.is_what_runs():
@@ -213,7 +214,7 @@ class _HasNoStableName(Exception):
     """A program depends on an object of the caller's, such as an optimiser, or on a mesh."""
 
 
-def _describe(value: Any) -> Any:
+def _describe(value: object) -> Any:
     """Text that tells a value from every other, and that is the same in every process."""
     if value is None or isinstance(value, bool | int | float | str | np.generic | np.dtype):
         return repr(value)
@@ -235,7 +236,7 @@ def _describe(value: Any) -> Any:
     raise _HasNoStableName
 
 
-def _describe_environment(device: Any) -> dict[str, Any]:
+def _describe_environment(device: Device) -> dict[str, Any]:
     """Everything outside the call that can change its program."""
     settings = jax.config.values
     return {
@@ -345,7 +346,7 @@ def _checksum(path: Path, content: bytes) -> bytes:
     return hashlib.sha256(path.name.encode() + content).digest()
 
 
-def _load(path: Path, device: Any) -> Compiled | None:
+def _load(path: Path, device: Device) -> Compiled | None:
     """The program in a file, or None if there is no sound one. Compiling then replaces the file."""
     with suppress(Exception):
         with path.open("rb") as file:

@@ -85,7 +85,9 @@ def _lorenz_of_series(values: Array, weights: Array | None) -> list[Array]:
 
 
 @arrays.transfers_allowed
-def _run(kernel: Callable[..., Any], values: Any, weights: Any, axis: Any) -> Any:
+def _run(
+    kernel: Callable[..., Any], values: ArrayLike, weights: ArrayLike | None, axis: int
+) -> Any:
     values, weights, axis = read_values(values, weights, axis)
     padding = Padding.of(Work.READ, values.shape)
     results = Call.padded(

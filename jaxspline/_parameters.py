@@ -9,6 +9,7 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from jaxspline._inputs import arrays, readers
+from jaxspline._inputs.arrays import AnyArray
 from jaxspline._inputs.units import SECONDS
 from jaxspline._numerics.logs import exp_of, log_of, odds_against
 from jaxspline._series.period import SHORTEST_PERIOD, log_damping, log_lam_on_grid
@@ -32,9 +33,8 @@ def p_from_lam(lam: ArrayLike) -> Array:
     0.25
     """
     checked = readers.read_lam(lam)
-    return _result(
-        arrays.namespace(checked).where(checked >= 0, 1 / (1 + abs(checked)), np.nan), lam
-    )
+    xp = arrays.namespace(checked)
+    return _result(xp.where(checked >= 0, 1 / (1 + xp.abs(checked)), np.nan), lam)
 
 
 def lam_from_period(
@@ -81,7 +81,7 @@ def frequency_response(
     return _result(1 / (1 + exp_of(log_odds)), frequency, lam, spacing)
 
 
-def _promoted(*numbers: Any) -> list[Any]:
+def _promoted(*numbers: AnyArray) -> list[Any]:
     """Broadcast together: in float64 on the host, or in the type of the JAX arrays among them."""
     on_device = [number for number in numbers if isinstance(number, jax.Array)]
     if not on_device:
@@ -90,7 +90,7 @@ def _promoted(*numbers: Any) -> list[Any]:
     return list(jnp.broadcast_arrays(*(jnp.asarray(number, dtype) for number in numbers)))
 
 
-def _result(value: Any, *given: Any) -> Array:
+def _result(value: AnyArray, *given: ArrayLike) -> Array:
     typed = [item for item in given if isinstance(item, jax.Array | np.ndarray | np.generic)]
     with np.errstate(over="ignore"):
         return arrays.to_device(value.astype(arrays.working_dtype(*typed)))

@@ -27,7 +27,7 @@ from jaxspline._inputs.frame import Frame, Points
 from jaxspline._inputs.layout import for_each_series
 from jaxspline._inputs.option import Fill
 from jaxspline._inputs.options import AT
-from jaxspline._inputs.units import Units
+from jaxspline._inputs.units import Length, Position, Units
 from jaxspline._model import Extrapolation
 from jaxspline._numerics.trees import marks
 from jaxspline._stored import exports, format1, keys, pickles
@@ -53,7 +53,11 @@ class PiecewisePolynomial(Deferred):
 
     @on_own_arrays
     def __call__(
-        self, t: ArrayLike, nu: int = 0, extrapolate: Extrapolation = "natural", max_gap: Any = None
+        self,
+        t: ArrayLike,
+        nu: int = 0,
+        extrapolate: Extrapolation = "natural",
+        max_gap: Length | None = None,
     ) -> Array:
         """Derivative `nu` at `t`. At a knot, a derivative that jumps has its value from the right.
 
@@ -75,7 +79,7 @@ class PiecewisePolynomial(Deferred):
         is_one_value = points.shape == () and not self._batch and max_gap is None
         is_on_host = self._padded is not None and not isinstance(points.local, Array)
         if is_one_value and is_on_host and not is_left_to_jax():
-            return self._one_value(static, points.local.reshape(()))
+            return self._one_value(static, np.reshape(points.local, ()))
         values = self._run(kernels.evaluate, static, points.local, max_gap)
         return arrays.to_device(points.shaped(values))
 
@@ -120,7 +124,12 @@ class PiecewisePolynomial(Deferred):
 
     @on_own_arrays
     def roots(
-        self, value: ArrayLike = 0.0, *, nu: int = 0, size: int | None = None, max_gap: Any = None
+        self,
+        value: ArrayLike = 0.0,
+        *,
+        nu: int = 0,
+        size: int | None = None,
+        max_gap: Length | None = None,
     ) -> Any:
         """The x at which derivative `nu` equals `value`, ascending, along the axis of the sites.
 
@@ -155,7 +164,14 @@ class PiecewisePolynomial(Deferred):
             places = places[..., :most]
         return self._along_sites(places)
 
-    def argmax(self, a: Any = None, b: Any = None, *, nu: int = 0, max_gap: Any = None) -> Any:
+    def argmax(
+        self,
+        a: Position | None = None,
+        b: Position | None = None,
+        *,
+        nu: int = 0,
+        max_gap: Length | None = None,
+    ) -> Any:
         """The x at which derivative `nu` is largest, for each series.
 
         It lies between `a` and `b`, each one place or one for each series. They default to the
@@ -165,7 +181,14 @@ class PiecewisePolynomial(Deferred):
         """
         return self._peak(1, a, b, nu, max_gap)
 
-    def argmin(self, a: Any = None, b: Any = None, *, nu: int = 0, max_gap: Any = None) -> Any:
+    def argmin(
+        self,
+        a: Position | None = None,
+        b: Position | None = None,
+        *,
+        nu: int = 0,
+        max_gap: Length | None = None,
+    ) -> Any:
         """The x at which derivative `nu` is least; see `argmax`."""
         return self._peak(-1, a, b, nu, max_gap)
 
@@ -185,7 +208,9 @@ class PiecewisePolynomial(Deferred):
         return to_ppoly(pieces, origins, axis, self._tail, mode, derivatives)
 
     @on_own_arrays
-    def _peak(self, sign: int, a: Any, b: Any, nu: Any, max_gap: Any) -> Any:
+    def _peak(
+        self, sign: int, a: Position | None, b: Position | None, nu: int, max_gap: Length | None
+    ) -> Any:
         frame = self._frame
         static = (readers.whole_number(nu, "nu"), self._tail, sign)
         given = {
@@ -194,12 +219,14 @@ class PiecewisePolynomial(Deferred):
             if t is not None
         }
         places, turns = frame.near(*(t[..., None] for t in given.values())) if given else ([], 0)
-        a, b = map({name: t[..., 0] for name, t in zip(given, places, strict=True)}.get, "ab")
-        if len(given) == 2 and self._pieces.trend is None:
-            arrays.refuse(b - a, lambda width: width < 0, "b - a must not be negative")
+        local = {name: t[..., 0] for name, t in zip(given, places, strict=True)}
+        if len(local) == 2 and self._pieces.trend is None:
+            width = local["b"] - local["a"]
+            arrays.refuse(width, lambda width: width < 0, "b - a must not be negative")
         if self._pieces.trend and given:
             raise ValueError("the integral of a cycle does not repeat, so it takes neither a nor b")
-        place = self._run(extremes.peak, static, None, a, b, self._max_gap(max_gap))
+        limits = local.get("a"), local.get("b")
+        place = self._run(extremes.peak, static, None, *limits, self._max_gap(max_gap))
         return self._answer(frame.as_given(place[..., None] + turns)[..., 0])
 
     def _limit(self, given: object, name: str) -> AnyArray:
@@ -212,7 +239,7 @@ class PiecewisePolynomial(Deferred):
 
     def _answer(self, places: AnyArray) -> Any:
         if arrays.is_temporal(places):
-            return self._frame.units.in_calendar(places)[()]
+            return self._frame.units.in_calendar(np.asarray(places))[()]
         return arrays.to_device(places)
 
     @on_own_arrays
@@ -248,7 +275,7 @@ class PiecewisePolynomial(Deferred):
     def _at(self, points: Points, nu: int) -> AnyArray:
         return self._run(kernels.evaluate, (nu, self._tail, "natural"), points.local, None)
 
-    def _max_gap(self, given: Any) -> AnyArray:
+    def _max_gap(self, given: Length | None) -> AnyArray | None:
         if given is None:
             return None
         if self._pieces.observed is None:
@@ -295,7 +322,13 @@ class PiecewisePolynomial(Deferred):
             self._one_value_programs[key] = _each.compiled(kernels.evaluate, static, operands)
         return self._one_value_programs[key](operands)
 
-    def _run(self, kernel: Callable[..., Any], static: tuple, at: Any = None, *each: Any) -> Any:
+    def _run(
+        self,
+        kernel: Callable[..., Any],
+        static: tuple,
+        at: AnyArray | None = None,
+        *each: AnyArray | None,
+    ) -> Any:
         """`kernel(*static, plan, pieces, at, *each)` for each series. It gets no `at` of None."""
         if self._padded is None or not arrays.is_on_host(at, each):
             return _each(kernel, static, (self._pieces, at, each))

@@ -1,7 +1,7 @@
 """The result of a fit."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Literal, get_args
 
@@ -18,6 +18,7 @@ from jaxspline._host.run import Call
 from jaxspline._inputs import arrays, readers
 from jaxspline._inputs.arrays import AnyArray, namespace
 from jaxspline._inputs.frame import Points
+from jaxspline._inputs.units import Length, Position
 from jaxspline._model import Data, Design, Extrapolation, Model
 from jaxspline._piecewise import PiecewisePolynomial
 from jaxspline._series import uncertainty
@@ -149,7 +150,11 @@ class Spline(Deferred):
         return xp.where(knots < np.inf, knots, np.nan)
 
     def __call__(
-        self, t: ArrayLike, nu: int = 0, extrapolate: Extrapolation = "natural", max_gap: Any = None
+        self,
+        t: ArrayLike,
+        nu: int = 0,
+        extrapolate: Extrapolation = "natural",
+        max_gap: Length | None = None,
     ) -> Array:
         """Derivative `nu` at `t`. The arguments are those of `PiecewisePolynomial.__call__`."""
         return self._curve(t, nu, extrapolate, max_gap)
@@ -224,7 +229,9 @@ class Spline(Deferred):
         return edge
 
     @on_own_arrays
-    def sample(self, key: Array, t: ArrayLike, shape: Any = (), nu: int = 0) -> Array:
+    def sample(
+        self, key: Array, t: ArrayLike, shape: int | Sequence[int] = (), nu: int = 0
+    ) -> Array:
         """Draws of derivative `nu` from the posterior, of shape `shape + spline(t).shape`.
 
         Their mean is the curve, and their covariance is `cov`. Each takes O(n + k) time for k
@@ -248,16 +255,35 @@ class Spline(Deferred):
         return arrays.to_device(values.reshape(shape + values.shape[1:]))
 
     def roots(
-        self, value: ArrayLike = 0.0, *, nu: int = 0, size: int | None = None, max_gap: Any = None
+        self,
+        value: ArrayLike = 0.0,
+        *,
+        nu: int = 0,
+        size: int | None = None,
+        max_gap: Length | None = None,
     ) -> Any:
         """The x at which derivative `nu` equals `value`; see `PiecewisePolynomial.roots`."""
         return self._curve.roots(value, nu=nu, size=size, max_gap=max_gap)
 
-    def argmax(self, a: Any = None, b: Any = None, *, nu: int = 0, max_gap: Any = None) -> Any:
+    def argmax(
+        self,
+        a: Position | None = None,
+        b: Position | None = None,
+        *,
+        nu: int = 0,
+        max_gap: Length | None = None,
+    ) -> Any:
         """The x at which derivative `nu` is largest; see `PiecewisePolynomial.argmax`."""
         return self._curve.argmax(a, b, nu=nu, max_gap=max_gap)
 
-    def argmin(self, a: Any = None, b: Any = None, *, nu: int = 0, max_gap: Any = None) -> Any:
+    def argmin(
+        self,
+        a: Position | None = None,
+        b: Position | None = None,
+        *,
+        nu: int = 0,
+        max_gap: Length | None = None,
+    ) -> Any:
         """The x at which derivative `nu` is least."""
         return self._curve.argmin(a, b, nu=nu, max_gap=max_gap)
 
@@ -309,7 +335,12 @@ class Spline(Deferred):
         )
 
     def _uncertainty(
-        self, kernel: Callable[..., Any], points: Points, nu: Any, *static: Any, asked: Any = None
+        self,
+        kernel: Callable[..., Any],
+        points: Points,
+        nu: int,
+        *static: Hashable,
+        asked: AnyArray | None = None,
     ) -> Any:
         nu = readers.whole_number(nu, "nu")
         order = self._model.order

@@ -3,12 +3,9 @@
 import enum
 from typing import TypeVar
 
-import numpy as np
-from jax import Array
+from jaxspline._numerics.logs import AnyArray, namespace
 
-from jaxspline._numerics.logs import namespace
-
-_Codes = TypeVar("_Codes", np.ndarray, Array)
+_Codes = TypeVar("_Codes", bound=AnyArray)
 
 
 class Status(enum.IntEnum):
@@ -61,7 +58,7 @@ class Fault(enum.IntEnum):
 
 
 def is_fault(codes: _Codes) -> _Codes:
-    return codes >= Fault.LAM.value
+    return namespace(codes).greater_equal(codes, Fault.LAM.value)
 
 
 def without_causes(codes: _Codes) -> _Codes:

@@ -5,6 +5,7 @@ arguments and is a Flax NNX module; Flax is imported when that name is first use
 """
 
 import json
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cache
 from typing import Any
@@ -144,12 +145,12 @@ class SplineSmoother:
 
     def __call__(
         self,
-        x: Any = None,
-        y: Any = None,
+        x: ArrayLike | None = None,
+        y: ArrayLike | None = None,
         *,
         weights: ArrayLike | None = None,
-        key: Any = None,
-        rngs: Any = None,
+        key: object = None,
+        rngs: object = None,
         **options: Any,
     ) -> Array:
         """The smoothed y, or its derivative `nu`. The `options` override the layer's own.
@@ -190,7 +191,7 @@ class SplineSmoother:
         vars(self).update(_options=_Options(**state.pop("options", {})), **state)
 
 
-def _rebuild(static: tuple[int, int, _Options], leaves: Any) -> SplineSmoother:
+def _rebuild(static: tuple[int, int, _Options], leaves: Iterable[Array | None]) -> SplineSmoother:
     layer = object.__new__(SplineSmoother)
     vars(layer).update(
         zip((*_LEAVES, "degree", "axis", "_options"), (*leaves, *static), strict=True)
@@ -222,7 +223,7 @@ def _learnable_log(value: ArrayLike, name: str) -> Array:
     return jnp.asarray(log_of(arrays.as_floats(given, name)), arrays.working_dtype(given))
 
 
-def _log_lam_of_period(period: Length, x: Any, axis: int, order: int) -> Array:
+def _log_lam_of_period(period: Length, x: ArrayLike | None, axis: int, order: int) -> Array:
     units = Units()
     spacing = 1.0
     if x is not None:
@@ -259,7 +260,9 @@ def _nnx_module() -> type:
         def lam(self) -> Array:
             return exp_of(self.log_lam[...])
 
-        def __call__(self, x: Any = None, y: Any = None, **kwargs: Any) -> Array:
+        def __call__(
+            self, x: ArrayLike | None = None, y: ArrayLike | None = None, **kwargs: Any
+        ) -> Array:
             log_roughness = None if self.log_roughness is None else self.log_roughness[...]
             own = from_plain(json.loads(getattr(self, "options", "{}")))  # none in format 1
             static = self.degree, self.axis, _Options(**own)

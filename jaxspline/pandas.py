@@ -2,13 +2,17 @@
 
 from collections.abc import Callable, Hashable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from jaxspline._labelled import common, jobs
 from jaxspline._labelled.tables import Table
 from jaxspline._spline import Spline
+
+if TYPE_CHECKING:
+    import pandas as pd
+
 
 __all__ = ["Fit", "fit", "reduce", "smooth"]
 
@@ -26,14 +30,14 @@ class Fit(NamedTuple):
 
 
 def smooth(
-    data: Any = None,
+    data: "pd.Series | pd.DataFrame | None" = None,
     x: Hashable | None = None,
-    by: Any = None,
+    by: "Hashable | pd.Series | list | None" = None,
     at: Any = None,
     *,
-    columns: Any = None,
+    columns: "Hashable | list | pd.Index | None" = None,
     time_unit: str | None = None,
-    series_or_frame: Any = None,
+    series_or_frame: "pd.Series | pd.DataFrame | None" = None,
     **options: Any,
 ) -> Any:
     """Smooth each column. The result has the input's type, and its rows keep their order and index.
@@ -65,12 +69,12 @@ def smooth(
 
 
 def fit(
-    data: Any,
+    data: "pd.Series | pd.DataFrame",
     x: Hashable | None = None,
-    by: Any = None,
+    by: "Hashable | pd.Series | list | None" = None,
     at: Any = None,
     *,
-    columns: Any = None,
+    columns: "Hashable | list | pd.Index | None" = None,
     time_unit: str | None = None,
     **options: Any,
 ) -> Fit:
@@ -88,12 +92,12 @@ def fit(
 
 
 def reduce(
-    data: Any,
+    data: "pd.Series | pd.DataFrame",
     function: Callable[[Spline], Any],
     x: Hashable | None = None,
-    by: Any = None,
+    by: "Hashable | pd.Series | list | None" = None,
     *,
-    columns: Any = None,
+    columns: "Hashable | list | pd.Index | None" = None,
     time_unit: str | None = None,
     **options: Any,
 ) -> Any:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from functools import partial
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from jaxspline._extras import import_extra
 from jaxspline._inputs.containers import is_fill_attribute
@@ -10,6 +10,10 @@ from jaxspline._inputs.options import AT, NU
 from jaxspline._labelled import common, jobs
 from jaxspline._labelled.cubes import run_cube
 from jaxspline._spline import Spline
+
+if TYPE_CHECKING:
+    import xarray as xr
+
 
 __all__ = ["fit", "reduce", "smooth"]
 
@@ -22,7 +26,7 @@ def smooth(
     dim: Hashable,
     at: Any = None,
     *,
-    x: Any = None,
+    x: "Hashable | xr.DataArray" = None,
     time_unit: str | None = None,
     **options: Any,
 ) -> _Labelled:
@@ -67,11 +71,11 @@ def smooth(
 
 
 def fit(
-    array: Any,
+    array: "xr.DataArray",
     dim: Hashable,
     at: Any = None,
     *,
-    x: Any = None,
+    x: "Hashable | xr.DataArray" = None,
     time_unit: str | None = None,
     **options: Any,
 ) -> Any:
@@ -97,11 +101,11 @@ def fit(
 
 
 def reduce(
-    array: Any,
+    array: "xr.DataArray",
     dim: Hashable,
     function: Callable[[Spline], Any],
     *,
-    x: Any = None,
+    x: "Hashable | xr.DataArray" = None,
     time_unit: str | None = None,
     **options: Any,
 ) -> Any:
@@ -131,13 +135,13 @@ def reduce(
     return import_extra("xarray", "xarray").Dataset(found)
 
 
-def _one_variable(data: Any, dim: Hashable, verb: str) -> Any:
+def _one_variable(data: object, dim: Hashable, verb: str) -> Any:
     if hasattr(_checked(data, dim), "data_vars"):
         raise TypeError(f"{verb} takes a DataArray; pick one variable of the Dataset")
     return data
 
 
-def _checked(data: Any, dim: Hashable) -> Any:
+def _checked(data: object, dim: Hashable) -> Any:
     xr = import_extra("xarray", "xarray")
     if not isinstance(data, xr.DataArray | xr.Dataset):
         raise TypeError(f"expected an xarray DataArray or Dataset, not {type(data).__name__}")
@@ -146,7 +150,9 @@ def _checked(data: Any, dim: Hashable) -> Any:
     return data
 
 
-def _described(result: Any, data: Any, nu: int, is_spread: bool = False) -> Any:
+def _described(
+    result: "xr.DataArray", data: "xr.DataArray", nu: int, is_spread: bool = False
+) -> Any:
     """With those of the data's attributes that are still true."""
     stale = {*_RANGES, *(["units"] if nu else [])}
     if nu or is_spread:

@@ -107,7 +107,7 @@ def join(jaxpr: Any, first: Sequence[Array], second: Sequence[Array]) -> tuple[A
 
 
 @_primitive.def_abstract_eval
-def _result_types(first: Any, *_: Any, jaxpr: Any, **__: Any) -> list[Any]:
+def _result_types(first: Any, *_: object, jaxpr: Any, **__: object) -> list[Any]:
     return [jax.core.ShapedArray(first.shape, result.aval.dtype) for result in jaxpr.outvars]
 
 

@@ -71,7 +71,7 @@ def fused_scan(
 
 
 @_primitive.def_abstract_eval
-def _result_types(first: Any, *_: Any, loop: _Loop) -> list[Any]:
+def _result_types(first: Any, *_: object, loop: _Loop) -> list[Any]:
     carry, output = (
         jax.core.ShapedArray(s, first.dtype) for s in (first.shape, (loop.length, *first.shape))
     )

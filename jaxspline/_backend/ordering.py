@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxspline._numerics.logs import AnyArray
+
 
 @jax.custom_batching.custom_vmap
 def in_any_lane(flag: Array) -> Array:
@@ -20,7 +22,7 @@ def _in_any_lane_vmap(size: int, batched: Sequence[bool], flag: Array) -> tuple[
     return in_any_lane(flag.any(axis=0)), False
 
 
-def is_shuffled(x: Any) -> Any:
+def is_shuffled(x: AnyArray) -> Any:
     """Whether any series along the last axis fails to rise, with its NaN last."""
     earlier = x[..., :-1]
     later = x[..., 1:]

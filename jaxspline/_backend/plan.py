@@ -24,7 +24,8 @@ from jaxspline._solver.sweeps import Sweeps
 
 # A CPU takes a batch in tiles of series, which run side by side in vector lanes.
 _LANES = 32  # fewer are unrolled by LLVM instead of vectorised
-_MOST_LANES, _CACHED_TILE = 128, 2**13  # short series get more, up to a tile of this many points
+_MOST_LANES = 128  # short series get more lanes, up to this many
+_CACHED_TILE = 2**13  # points; more lanes pay only while a tile stays in the cache
 _LARGE_TILE = 2**16  # points; the scratch space of such a tile must be small beside the batch
 _LONGEST_IN_LANES = {"float32": 2**15, "float64": 2**13}  # beyond, cache misses spend the gain
 _WORTH_A_SHORTCUT = 2**14  # points; a shortcut compiles a second copy of the kernel

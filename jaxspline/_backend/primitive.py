@@ -41,8 +41,8 @@ def per_series(
     task: Task,
     design: Design | None,
     y: Array,
-    *extras: Any,
-    like: Any = None,
+    *extras: object,
+    like: Callable[..., Any] | None = None,
 ) -> Any:
     """`kernel(plan, design, y, *extras)` for each series.
 
@@ -74,7 +74,7 @@ def per_series(
     return jax.tree.unflatten(output_tree, _bind(flat, rank, operands))
 
 
-def check_shape(array: Any) -> None:
+def check_shape(array: Array | jax.core.ShapedArray) -> None:
     if not all(isinstance(size, int) for size in array.shape):
         raise ValueError(
             f"the shape {array.shape} is symbolic, but a fit is planned for its sizes; export a "
@@ -82,7 +82,7 @@ def check_shape(array: Any) -> None:
         )
 
 
-def _one_series(array: Any, rank: int) -> jax.ShapeDtypeStruct:
+def _one_series(array: Array | jax.core.ShapedArray, rank: int) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(array.shape[rank:], array.dtype)
 
 
@@ -103,12 +103,17 @@ def _run_eagerly(*operands: Array, **params: Any) -> list[Array]:
 
 
 @_primitive.def_abstract_eval
-def _result_types(*operands: Any, flat: FlatKernel, rank: int, **_: Any) -> list[Any]:
+def _result_types(*operands: Any, flat: FlatKernel, rank: int, **_: object) -> list[Any]:
     return [sharding.result_type(operands, rank, output) for output in flat.outputs]
 
 
 def _vmap(
-    operands: Sequence[Array], axes: Sequence[int | None], *, flat: FlatKernel, rank: int, **_: Any
+    operands: Sequence[Array],
+    axes: Sequence[int | None],
+    *,
+    flat: FlatKernel,
+    rank: int,
+    **_: object,
 ) -> tuple[list[Array], list[int]]:
     pairs = zip(operands, axes, strict=True)
     moved = [a[None] if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in pairs]
@@ -116,7 +121,7 @@ def _vmap(
 
 
 def _jvp(
-    operands: Sequence[Array], tangents: Sequence[Any], *, flat: FlatKernel, rank: int, **_: Any
+    operands: Sequence[Array], tangents: Sequence[Any], *, flat: FlatKernel, rank: int, **_: object
 ) -> tuple[list[Array], list[Any]]:
     results = _bind(flat, rank, operands)
     moving = [i for i, a in enumerate(tangents) if _is_real(a)]
@@ -131,7 +136,7 @@ def _jvp(
 
 
 def _transpose(
-    cotangents: Sequence[Any], *operands: Any, flat: FlatKernel, rank: int, **_: Any
+    cotangents: Sequence[Any], *operands: Any, flat: FlatKernel, rank: int, **_: object
 ) -> list[Array | None]:
     linear = {i: a.aval for i, a in enumerate(operands) if ad.is_undefined_primal(a)}
     wanted = [i for i, a in enumerate(cotangents) if _is_real(a)]
@@ -150,7 +155,9 @@ def _is_real(value: Any) -> bool:
     return not isinstance(value, ad.Zero) and jnp.issubdtype(value.dtype, jnp.floating)
 
 
-def _lower(platform: str, context: Any, *args: Any, flat: FlatKernel, rank: int, **_: Any) -> Any:
+def _lower(
+    platform: str, context: Any, *args: Any, flat: FlatKernel, rank: int, **_: object
+) -> Any:
     # Kernels see plain arrays: `result_type` has already accounted for the mesh.
     operands, results = (
         [jax.core.ShapedArray(a.shape, a.dtype, sharding=sharding.unsharded(a)) for a in types]

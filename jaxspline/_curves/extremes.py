@@ -1,6 +1,6 @@
 """Roots and peaks. Cut at its turning points, a piece has at most one root in each stretch."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +25,7 @@ class _Segments(NamedTuple):
 
 
 def roots(
-    nu: int, tail: int, size: int, plan: Plan, pieces: Pieces, value: Array, max_gap: Any
+    nu: int, tail: int, size: int, plan: Plan, pieces: Pieces, value: Array, max_gap: Array | None
 ) -> tuple[Array, Array]:
     """The first `size` of them, padded with NaN, and how many there are."""
     start, end = pieces.knots[pieces.first], pieces.knots[pieces.last]
@@ -78,17 +78,26 @@ def roots(
 
 
 def peak(
-    nu: int, tail: int, sign: int, plan: Plan, pieces: Pieces, a: Any, b: Any, max_gap: Any
+    nu: int,
+    tail: int,
+    sign: int,
+    plan: Plan,
+    pieces: Pieces,
+    a: Array | None,
+    b: Array | None,
+    max_gap: Array | None,
 ) -> Array:
     """Where `sign` times derivative nu is largest between a and b, each of which may be None."""
     start = pieces.knots[pieces.first]
     end = pieces.knots[pieces.last]
     cycle = pieces.cycle
     is_limited = a is not None or b is not None
-    shift = 0
+    shift: Array | int = 0
     one_turn = pieces
     if cycle is not None and is_limited:
-        a = b - cycle if a is None else a
+        if a is None:
+            assert b is not None
+            a = b - cycle
         b = a + cycle if b is None else b
         b = jnp.where(b < a, fold(b, a, jnp.where(cycle > 0, cycle, 1)), b)  # across the seam
     a = start if a is None else a
@@ -98,7 +107,8 @@ def peak(
     b = jnp.where(known, b, end)
     if cycle is not None and is_limited:  # two turns hold any stretch of one
         shift = a - fold(a, start, jnp.where(cycle > 0, cycle, 1))
-        a, b = a - shift, jnp.minimum(b, a + cycle) - shift
+        b = jnp.minimum(b, a + cycle) - shift
+        a = a - shift
         pieces = pieces._replace(
             knots=jnp.concatenate([pieces.knots, pieces.knots + cycle]),
             derivatives=tuple(jnp.tile(derivative, 2) for derivative in pieces.derivatives),

@@ -50,7 +50,13 @@ def fold(x: Array, start: Array, cycle: Array, rounding: Array | float = 0.0) ->
 
 
 def evaluate(
-    nu: int, tail: int, extrapolate: str, plan: Plan, pieces: Pieces, t: Array, max_gap: Any = None
+    nu: int,
+    tail: int,
+    extrapolate: str,
+    plan: Plan,
+    pieces: Pieces,
+    t: Array,
+    max_gap: Array | None = None,
 ) -> Array:
     """Derivative nu at t. A natural end keeps `tail` Taylor terms."""
     return per_unit(_scaled(nu, tail, extrapolate, plan, pieces, t, max_gap), pieces.unit, nu)
@@ -69,7 +75,13 @@ def scaled_derivatives(
 
 
 def _scaled(
-    nu: int, tail: int, extrapolate: str, plan: Plan, pieces: Pieces, t: Array, max_gap: Any
+    nu: int,
+    tail: int,
+    extrapolate: str,
+    plan: Plan,
+    pieces: Pieces,
+    t: Array,
+    max_gap: Array | None,
 ) -> Array:
     knots = pieces.knots
     cycle = pieces.cycle
@@ -102,7 +114,7 @@ def _scaled(
     return jnp.where(known, values + trend if pieces.trend else values, jnp.nan)
 
 
-def per_unit(value: Any, unit: Any, nu: int) -> Any:
+def per_unit(value: Array, unit: Array, nu: int) -> Array:
     """Divide by unit^nu, a power that may overflow although the result does not."""
     for _ in range(nu):
         value = lax.optimization_barrier(value / unit)  # or XLA would form the power after all

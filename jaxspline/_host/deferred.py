@@ -19,7 +19,7 @@ _Method = TypeVar("_Method", bound=Callable[..., Any])
 class Deferred:
     """For a dataclass. Its fields, and so its leaves, are always seen as JAX arrays."""
 
-    def _deferred(self, **ready: Any) -> Self:
+    def _deferred(self, **ready: object) -> Self:
         """A stand-in for this object, whose own arrays are NumPy's."""
         stand_in = object.__new__(type(self))
         fields = dataclasses.fields(self)  # type: ignore[arg-type]
@@ -44,7 +44,7 @@ def on_own_arrays(method: _Method) -> _Method:
     """
 
     @wraps(method)
-    def wrapper(self: Any, *args: Any, **kwargs: Any) -> Any:
+    def wrapper(self: Any, *args: object, **kwargs: object) -> Any:
         self = vars(self).get("_on_host", self)
         is_narrowed = self._dtype == np.float64 and not jax.config.jax_enable_x64
         if not is_narrowed or arrays.is_traced(args, kwargs):

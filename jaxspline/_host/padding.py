@@ -76,14 +76,14 @@ class Padding(NamedTuple):
         array = np.broadcast_to(array, self.batch + own).reshape(count, *own)
         return array if self.series == count else array.take(range(self.series), 0, mode="clip")
 
-    def trim(self, results: Any) -> Any:
+    def trim(self, results: object) -> Any:
         """A result's last axis, if it has one, runs along the points, or else along the sites."""
         rank = int(self.series != 1)
         extra = self.sites if self.points is None else self.points
         if extra and isinstance(results, Square):
             results = Square(results.matrix[..., :-extra, :])
 
-        def trimmed(array: Any) -> Any:
+        def trimmed(array: AnyArray) -> AnyArray:
             if extra and array.ndim > rank:
                 array = array[..., :-extra]
             if not self.batch:

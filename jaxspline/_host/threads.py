@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -47,7 +47,8 @@ def in_parts(compiled: Compiled, data: Data, size: int, workers: int | None) -> 
     """Every part has one size, whatever the number of threads, and so runs the same code."""
     count = len(data.y)
     is_wide = data.y.dtype == np.float64
-    order = "F" if data.y.strides[0] < data.y.strides[1] else "C"  # as the caller will see them
+    # Lay the results out in memory as y is, so that the caller's axes need no copy.
+    order: Literal["C", "F"] = "F" if data.y.strides[0] < data.y.strides[1] else "C"
     results = jax.tree.map(
         lambda a: aligned_empty((count, *a.shape[1:]), a.dtype, order), compiled.out_info
     )

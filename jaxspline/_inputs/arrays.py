@@ -8,18 +8,18 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import partial, wraps
-from typing import Any, TypeVar
+from typing import Any, Literal, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Device
 
 from jaxspline._backend.primitive import check_shape
 from jaxspline._backend.sharding import has_several_devices
 from jaxspline._inputs import containers
+from jaxspline._numerics.logs import AnyArray as AnyArray
 from jaxspline._numerics.logs import namespace as namespace
-
-AnyArray = Any  # a NumPy array on the host, or a JAX array, traced or not
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 _ALIGNMENT = 64  # bytes; JAX takes over host memory that is so aligned, and copies any other
@@ -28,7 +28,14 @@ _postponed: ContextVar[list[Callable[[], None]] | None] = ContextVar("postponed"
 _is_quiet = ContextVar("is_quiet", default=False)
 
 
-def is_traced(*values: Any) -> bool:
+class Typed(Protocol):
+    """An array of any package."""
+
+    @property
+    def dtype(self) -> np.dtype: ...
+
+
+def is_traced(*values: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
@@ -36,11 +43,11 @@ def is_temporal(array: AnyArray) -> bool:
     return array.dtype.kind in "mM"
 
 
-def is_on_host(*values: Any) -> bool:
+def is_on_host(*values: object) -> bool:
     return not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values))
 
 
-def is_host(device: Any) -> bool:
+def is_host(device: Device) -> bool:
     """Whether NumPy can see an array on this device without a copy, and without waiting."""
     return device.platform == "cpu"
 
@@ -62,7 +69,7 @@ def shared_once(array: AnyArray) -> AnyArray:
 
 
 def as_array(
-    value: Any,
+    value: object,
     name: str,
     *,
     temporal: bool = False,
@@ -105,16 +112,16 @@ def as_array(
     return array
 
 
-def as_sites(value: Any, name: str, keeps_unit: bool = True) -> AnyArray:
+def as_sites(value: object, name: str, keeps_unit: bool = True) -> AnyArray:
     """Places along x: numbers or times, with all their digits."""
     return as_array(value, name, temporal=True, keeps_unit=keeps_unit, exact=True, is_y=False)
 
 
-def as_weights(value: Any, keeps_unit: bool = False) -> AnyArray:
+def as_weights(value: object, keeps_unit: bool = False) -> AnyArray:
     return as_array(value, "weights", masked=0, keeps_unit=keeps_unit, is_y=False)
 
 
-def working_dtype(*arrays: AnyArray | None) -> np.dtype:
+def working_dtype(*arrays: Typed | None) -> np.dtype:
     """The widest float among the arrays, as far as JAX's x64 setting allows; at least float32."""
     floats = [a for a in arrays if a is not None and a.dtype.kind in "fV"]  # V is bfloat16's
     sizes = [a.dtype.itemsize for a in floats if not getattr(a, "weak_type", False)]
@@ -150,7 +157,7 @@ def narrowed(number: AnyArray, dtype: np.dtype) -> AnyArray:
         return number.astype(dtype)
 
 
-def as_floats(value: Any, name: str) -> AnyArray:
+def as_floats(value: object, name: str) -> AnyArray:
     """An option as floats: in float64 while it is on the host, so that it keeps all its digits."""
     array = as_array(value, name)
     return array.astype(float if isinstance(array, np.ndarray) else working_dtype(array))
@@ -194,7 +201,7 @@ def is_infinite(array: AnyArray) -> AnyArray:
     return namespace(array).isinf(array)
 
 
-def from_end(axis: Any, ndim: int, name: str) -> int:
+def from_end(axis: object, ndim: int, name: str) -> int:
     """An axis counted from the end, where it stays when `vmap` adds axes in front."""
     if isinstance(axis, bool) or not isinstance(axis, numbers.Integral):
         raise TypeError(f"axis must be an integer, not {axis!r}")
@@ -207,7 +214,9 @@ def move_axis(array: AnyArray, source: int, destination: int) -> AnyArray:
     return array if source == destination else namespace(array).moveaxis(array, source, destination)
 
 
-def aligned_empty(shape: tuple[int, ...], dtype: np.dtype, order: Any = "C") -> np.ndarray:
+def aligned_empty(
+    shape: tuple[int, ...], dtype: np.dtype, order: Literal["C", "F"] = "C"
+) -> np.ndarray:
     size = math.prod(shape) * np.dtype(dtype).itemsize
     memory = np.empty(size + _ALIGNMENT, np.uint8)
     start = -memory.ctypes.data % _ALIGNMENT
@@ -223,7 +232,7 @@ def transfers_allowed(function: _Function) -> _Function:
     """Even under a caller's transfer guard: options and padding are made on the host on purpose."""
 
     @wraps(function)
-    def wrapper(*args: Any, **kwargs: Any) -> Any:
+    def wrapper(*args: object, **kwargs: object) -> Any:
         if jax.config.jax_transfer_guard_host_to_device in (None, "allow"):
             return function(*args, **kwargs)
         with jax.transfer_guard("allow"):

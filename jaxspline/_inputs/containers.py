@@ -62,11 +62,11 @@ def _unwrapped(value: Any) -> tuple[np.ndarray, Any]:
     return np.asarray(array), np.ma.getmask(array)
 
 
-def is_fill_attribute(name: Any) -> bool:
+def is_fill_attribute(name: object) -> bool:
     return str(name).lower().replace("_", "") in FILL_ATTRIBUTES
 
 
-def fill_values(value: Any, dtype: np.dtype) -> list[Any]:
+def fill_values(value: object, dtype: np.dtype) -> list[Any]:
     """The numbers that the value's attributes declare to mean "missing", rounded as it is."""
     attributes = getattr(value, "attrs", None)
     if not isinstance(attributes, Mapping):
@@ -76,7 +76,7 @@ def fill_values(value: Any, dtype: np.dtype) -> list[Any]:
     return [dtype.type(fill) for fill in fills] if dtype.kind == "f" else fills
 
 
-def _quantity(value: Any) -> Any:
+def _quantity(value: object) -> Any:
     if isinstance(value, list | tuple) and value:
         return _quantity(value[0])
     if hasattr(value, "dims") and hasattr(value, "data"):
@@ -86,7 +86,7 @@ def _quantity(value: Any) -> Any:
     return value
 
 
-def unit_of(value: Any) -> str | None:
+def unit_of(value: object) -> str | None:
     """The unit of an astropy or pint quantity, unless it has none."""
     value = _quantity(value)
     if hasattr(value, "m_as"):
@@ -106,18 +106,18 @@ def factor_to(value: Any, unit: str) -> float | None:
         return None
 
 
-def _in_unit_of(item: Any, first: Any) -> Any:
+def _in_unit_of(item: Any, first: object) -> Any:
     return item.to(unit_of(first)) if unit_of(item) not in (None, unit_of(first)) else item
 
 
-def _first_object(value: Any) -> Any:
+def _first_object(value: object) -> Any:
     if isinstance(value, list | tuple) or getattr(value, "dtype", None) == object:  # noqa: E721
         items = (item for item in np.asarray(value, object).flat if not _is_missing(item))
         return next(items, None)
     return value
 
 
-def zone_of(value: Any) -> str | None:
+def zone_of(value: object) -> str | None:
     dtype = getattr(value, "dtype", None)
     dtype = getattr(
         dtype, "pyarrow_dtype", getattr(value, "type", None) if dtype is None else dtype
@@ -127,12 +127,12 @@ def zone_of(value: Any) -> str | None:
     return None if zone is None else str(zone)
 
 
-def calendar_of(value: Any) -> str | None:
+def calendar_of(value: object) -> str | None:
     """That of cftime's dates."""
     return getattr(_first_object(value), "calendar", None)
 
 
-def _is_missing(item: Any) -> bool:
+def _is_missing(item: object) -> bool:
     return item is None or type(item).__name__ in ("NAType", "NaTType")
 
 

@@ -15,7 +15,9 @@ Parts = tuple[AnyArray, ...]
 _HARMLESS_SHIFT = 3e-5
 
 
-def localise(x: AnyArray, dtype: np.dtype, eligible: AnyArray = True) -> tuple[AnyArray, Parts]:
+def localise(
+    x: AnyArray, dtype: np.dtype, eligible: AnyArray | bool = True
+) -> tuple[AnyArray, Parts]:
     """x from its origin, and that origin: the eligible site nearest 0, or 0 if x fits the type."""
     parts = split(x, dtype)
     if len(parts) == 1:
@@ -29,14 +31,14 @@ def localise(x: AnyArray, dtype: np.dtype, eligible: AnyArray = True) -> tuple[A
 
 def earliest(x: np.ndarray, dtype: np.dtype) -> Parts:
     """The least x of each series, as an origin."""
-    local = localise(x, np.dtype(float))[0]
+    local = np.asarray(localise(x, np.dtype(float))[0])
     first = np.where(np.isnan(local), np.inf, local).argmin(axis=-1, keepdims=True)
     return tuple(
         np.nan_to_num(np.take_along_axis(part, first, -1)[..., 0]) for part in in_three(x, dtype)
     )
 
 
-def phase(x: np.ndarray, origin: Sequence[np.ndarray], cycle: np.ndarray) -> np.ndarray:
+def phase(x: AnyArray, origin: Sequence[AnyArray], cycle: AnyArray) -> np.ndarray:
     """x from the origin, modulo the cycle, in float64. Each remainder is exact."""
     with np.errstate(invalid="ignore"):  # an infinite point has no phase
         own = sum(np.fmod(part, cycle) for part in split(x, np.dtype(float)))
@@ -55,10 +57,10 @@ def is_narrowed(x: AnyArray, local: AnyArray) -> bool:
     return isinstance(x, np.ndarray) and local.dtype == np.float32 and x.dtype != np.float32
 
 
-def elapsed(x: np.ndarray, origin: Sequence[np.ndarray]) -> np.ndarray:
-    """x from the origin, in float64."""
+def elapsed(x: AnyArray, origin: Sequence[AnyArray]) -> np.ndarray:
+    """x from the origin, in float64. Both must be on the host."""
     start = [np.asarray(part, float) for part in origin]
-    return difference(split(x, np.dtype(float)), start)
+    return np.asarray(difference(split(x, np.dtype(float)), start))
 
 
 class Rounding:
@@ -90,7 +92,7 @@ class Rounding:
         return bool(np.any((marked & is_step).sum(axis=-1) > share * is_step.sum(axis=-1)))
 
 
-def remainder(exact: np.ndarray, narrowed: np.ndarray) -> np.ndarray:
+def remainder(exact: np.ndarray, narrowed: AnyArray) -> np.ndarray:
     """What narrowing took off each value, or 0 where that is not finite."""
     with np.errstate(invalid="ignore", over="ignore"):
         lost = (exact - narrowed).astype(narrowed.dtype)
@@ -110,8 +112,10 @@ def split(values: AnyArray, dtype: np.dtype) -> Parts:
     if np.ma.isMaskedArray(values):
         first, *rest = split(values.data, dtype)
         return np.where(values.mask, np.nan, first), *rest
+    coarse: AnyArray
+    fine: AnyArray
     if is_temporal(values):
-        coarse, fine = _seconds(values)
+        coarse, fine = _seconds(np.asarray(values))
     elif values.dtype.kind in "iu" and values.dtype.itemsize >= 4:
         half = 4 * values.dtype.itemsize
         high = values >> half << half
@@ -136,14 +140,14 @@ def seconds(duration: np.ndarray) -> np.ndarray:
     return np.asarray(_seconds(duration)[0])
 
 
-def _seconds(times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _seconds(times: np.ndarray) -> tuple[AnyArray, AnyArray]:
     whole = times.astype(f"{times.dtype.kind}8[s]")
     is_fine = np.datetime_data(times.dtype)[0] in ("ms", "us", "ns", "ps", "fs")
     fraction = (times - whole) / np.timedelta64(1, "s") if is_fine else 0.0
     return _exact_sum(np.where(np.isnat(times), np.nan, whole.astype(np.int64)), fraction)
 
 
-def _exact_sum(large: AnyArray, small: AnyArray) -> tuple[AnyArray, AnyArray]:
+def _exact_sum(large: AnyArray, small: AnyArray | float) -> tuple[AnyArray, AnyArray]:
     """The rounded sum, and what rounding left out."""
     rounded = large + small
     return rounded, small - (rounded - large)

@@ -66,11 +66,13 @@ def read_data(given: Arguments) -> tuple[Design, AnyArray, Frame, Layout]:
 def _rounding_of_phases(x: np.ndarray, cycle: np.ndarray, units: Units) -> np.ndarray:
     """How far apart the rounding of x, and of the cycle, may leave phases that are one."""
     is_float = x.dtype.kind == "f"
-    reach = x
+    reach: AnyArray = x
     if not is_float:
         reach = coordinates.localise(x, np.dtype(float))[0] / units.scale
     rounding = 2 * float(jnp.finfo(x.dtype if is_float else float).eps)
-    return np.minimum(rounding * np.fmax.reduce(abs(reach), -1, initial=0), cycle / 1000)
+    return np.minimum(
+        rounding * np.fmax.reduce(np.abs(np.asanyarray(reach)), -1, initial=0), cycle / 1000
+    )
 
 
 def read_values(
@@ -96,7 +98,11 @@ def read_values(
         weights = arrays.cast(weights, dtype, "weights")
     if isinstance(values, np.ndarray) and isinstance(weights, np.ndarray):
         needed = np.where(np.isnan(values), 0, weights)
-        refuse(needed, np.isnan, "weights must not be NaN where there is a value")
+        refuse(
+            needed,
+            lambda w: arrays.namespace(w).isnan(w),
+            "weights must not be NaN where there is a value",
+        )
     return values, weights, axis
 
 
@@ -111,13 +117,13 @@ def _localised(
 ) -> tuple[AnyArray, coordinates.Parts, np.ndarray | None]:
     """x from its origin; that origin; and what narrowing took off x, if the fit needs that."""
 
-    def measured(eligible: AnyArray = True) -> tuple[AnyArray, coordinates.Parts]:
+    def measured(eligible: AnyArray | bool = True) -> tuple[AnyArray, coordinates.Parts]:
         local, origin = coordinates.localise(x, dtype, eligible)
         return (local if unit == 1 else local / unit), origin
 
-    def rounding_of(local: np.ndarray, origin: coordinates.Parts) -> coordinates.Rounding:
+    def rounding_of(local: AnyArray, origin: coordinates.Parts) -> coordinates.Rounding:
         exact = coordinates.elapsed(x, [part[..., None] for part in origin])
-        return coordinates.Rounding(exact / unit, local)
+        return coordinates.Rounding(exact / unit, np.asarray(local))
 
     local, origin = measured()
     if not coordinates.is_narrowed(x, local):
@@ -135,7 +141,7 @@ def _localised(
     return local, origin, rounding.remainder if rounding.costs_accuracy() else None
 
 
-def _observed_sites(x: np.ndarray, y: AnyArray, weights: AnyArray | None) -> np.ndarray:
+def _observed_sites(x: AnyArray, y: AnyArray, weights: AnyArray | None) -> np.ndarray:
     """Shaped like x: whether any series that shares a site has an observation there."""
     if not isinstance(y, np.ndarray):
         return np.ones(x.shape, bool)

@@ -35,7 +35,7 @@ class Frame:
     def site_axis(self, ndim: int) -> int:
         return max(self.axis, -ndim)  # batch axes may have been indexed away
 
-    def points(self, t: Any, name: str, batch: tuple[int, ...]) -> Points:
+    def points(self, t: object, name: str, batch: tuple[int, ...]) -> Points:
         points = self.laid_out(self.units.points(t, name), name, batch)
         return Points(self.localised(points.local), *points[1:])
 
@@ -44,7 +44,8 @@ class Frame:
         axis = self.site_axis(len(batch) + 1)
         shape = None
         if t.ndim == 0 or (not batch and t.ndim > 1):
-            t, shape = t.reshape(-1), t.shape
+            shape = t.shape
+            t = t.reshape(-1)
         k = t.shape[axis] if t.ndim > len(batch) else t.shape[-1]
         result_shape = list(batch)
         result_shape.insert(len(batch) + 1 + axis, k)
@@ -56,8 +57,8 @@ class Frame:
         origin = self._columns
         t = self._in_seconds(t)
         if self._folds(t):
-            local = coordinates.phase(t, origin, self._exact_cycle)
-            return (local / self.units.scale).astype(origin[0].dtype)
+            phase = coordinates.phase(t, origin, self._exact_cycle)
+            return (phase / self.units.scale).astype(origin[0].dtype)
         if self._starts_at_zero and isinstance(t, np.ndarray) and t.dtype.kind == "f":
             with np.errstate(over="ignore"):
                 return t.astype(origin[0].dtype)
@@ -72,7 +73,7 @@ class Frame:
             exact = coordinates.elapsed(self._in_seconds(t), self._columns) / self.units.scale
         return coordinates.remainder(exact, self.localised(t))
 
-    def near(self, *places: AnyArray) -> tuple[list[AnyArray], AnyArray]:
+    def near(self, *places: AnyArray) -> tuple[list[AnyArray], np.ndarray | int]:
         """Localised together: on a cycle, all move back by the first one's whole turns."""
         if not self._folds(*places):
             return [replace(self, cycle=None).localised(t) for t in places], 0
@@ -98,7 +99,7 @@ class Frame:
         )
 
     @cached_property
-    def _exact_cycle(self) -> np.ndarray:
+    def _exact_cycle(self) -> AnyArray:
         return arrays.shared_once(np.array(self.cycle, float).sum(axis=0)[..., None])
 
     @property
@@ -106,7 +107,7 @@ class Frame:
         return self._on_host or [part[..., None] for part in self.origin]
 
     @cached_property
-    def _on_host(self) -> list[np.ndarray] | None:
+    def _on_host(self) -> list[AnyArray] | None:
         parts = [arrays.on_host(part) for part in self.origin]
         if any(isinstance(part, jax.Array) for part in parts):
             return None
@@ -118,8 +119,8 @@ class Frame:
         if not self.units.kind or arrays.is_traced(local, first):
             scale = self.units.scale
             return (first / scale + (sum(rest) / scale + local)).astype(first.dtype)
-        first, *rest = (np.asarray(part, float) for part in (first, *rest, local))
-        return self.units.times(first, rest[0] + rest[1] + rest[2] * self.units.scale)
+        coarse, middle, fine, offset = (np.asarray(a, float) for a in (first, *rest, local))
+        return self.units.times(coarse, middle + fine + offset * self.units.scale)
 
     def offset(self) -> np.ndarray:
         """The origin as one number, in the units of x."""

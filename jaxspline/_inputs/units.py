@@ -21,6 +21,8 @@ class Offset(Protocol):
 
 # A distance along x: a number, a duration, a string such as "10D", a pandas offset or a quantity.
 Length = ArrayLike | datetime.timedelta | Offset
+# A point on x: a number, a date, a duration or a quantity.
+Position = ArrayLike | datetime.date | datetime.timedelta
 
 _KINDS = {"": "numbers", "M": "dates", "m": "durations"}
 _DAYS_IN_A_YEAR = {"360_day": 360, "noleap": 365, "all_leap": 366, "julian": 365.25}
@@ -37,7 +39,7 @@ class Units(NamedTuple):
     calendar: str | None = None  # of cftime's dates
 
     @classmethod
-    def of(cls, given: Any, array: AnyArray) -> "Units":
+    def of(cls, given: object, array: AnyArray) -> "Units":
         if arrays.is_temporal(array):
             zone = containers.zone_of(given)
             calendar = containers.calendar_of(given)
@@ -50,7 +52,7 @@ class Units(NamedTuple):
         """An origin is held in seconds if x holds times. This many of those make a unit of x."""
         return self.seconds if self.kind and self.seconds else 1.0
 
-    def points(self, given: Any, name: str) -> AnyArray:
+    def points(self, given: object, name: str) -> AnyArray:
         """Places along x: numbers in its unit, or times of its kind."""
         array = self._converted(given, name)
         if not arrays.is_temporal(array):
@@ -71,7 +73,7 @@ class Units(NamedTuple):
             warn(f"{zoned} has the time zone {zone}, but {naive} has none and is read as UTC")
         return array
 
-    def same_kind(self, given: Any, name: str) -> Any:
+    def same_kind(self, given: object, name: str) -> Any:
         """Refuse concrete numbers where x holds times. Times cannot be traced, but seconds can."""
         if self.kind and not arrays.is_traced(given) and containers.unit_of(given) is None:
             array = arrays.as_array(given, name, temporal=True)
@@ -81,7 +83,7 @@ class Units(NamedTuple):
                 )
         return given
 
-    def length(self, given: Any, name: str) -> AnyArray:
+    def length(self, given: object, name: str) -> AnyArray:
         """A positive distance along x, in its unit."""
         array = self._converted(_as_duration(given, name), name)
         if array.dtype.kind == "M":
@@ -91,7 +93,7 @@ class Units(NamedTuple):
                 raise TypeError(
                     f"{name} is a duration, but x holds plain numbers; give it in units of x"
                 )
-            array = self.seconds_in(array) / self.seconds
+            array = self.seconds_in(np.asarray(array)) / self.seconds
         length = arrays.as_floats(array, name)
         refuse(length, lambda v: ~(v > 0), f"{name} must be positive")
         return length
@@ -126,7 +128,7 @@ class Units(NamedTuple):
                 "follow the wall clock, drop the zone first, as tz_localize(None) does"
             )
 
-    def _converted(self, given: Any, name: str) -> AnyArray:
+    def _converted(self, given: object, name: str) -> AnyArray:
         unit = containers.unit_of(given)
         array = arrays.as_sites(given, name, keeps_unit=self.unit is not None)
         if unit is None or self.unit in (None, unit):

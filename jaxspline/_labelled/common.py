@@ -18,7 +18,7 @@ Options = dict[Option, Any]
 class SiteLabels:
     """An index or a coordinate as x. Times count in `time_unit`, which is seconds if it is None."""
 
-    def __init__(self, labels: Any, name: str, time_unit: str | None) -> None:
+    def __init__(self, labels: object, name: str, time_unit: str | None) -> None:
         self.x = arrays.as_sites(labels, name)
         self._knows_unit = time_unit is not None
         self.units = Units.of(labels, self.x)
@@ -40,7 +40,7 @@ class SiteLabels:
         dates = import_extra("pandas", "pandas").to_datetime(given, format="ISO8601")
         return dates.tz_localize(self.units.zone) if dates.tz is None else dates
 
-    def points(self, given: Any, name: str) -> np.ndarray:
+    def points(self, given: object, name: str) -> np.ndarray:
         """Other places, checked against x, and as plain as it is."""
         return np.asarray(self.units.points(self.units.same_kind(self.parsed(given), name), name))
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import numpy as np
@@ -15,6 +15,10 @@ from jaxspline._inputs.options import AT, CYCLE, DEGREE, LAM, POOLED, WEIGHTS, W
 from jaxspline._inputs.units import Units
 from jaxspline._labelled import common, dims, jobs
 from jaxspline._labelled.jobs import Batch, Job, Results
+
+if TYPE_CHECKING:
+    import xarray as xr
+
 
 _X = Option("x", None, Varies.BY_SITE)  # a chunk gets its part of x as it does of the weights
 
@@ -36,7 +40,12 @@ class _CubeTask(NamedTuple):
 
 
 def run_cube(
-    job: Job, data: Any, dim: Hashable, x: Any, time_unit: str | None, options: common.Options
+    job: Job,
+    data: "xr.DataArray",
+    dim: Hashable,
+    x: "Hashable | xr.DataArray",
+    time_unit: str | None,
+    options: common.Options,
 ) -> dict[Any, Any]:
     """The job's results, as DataArrays."""
     xr = import_extra("xarray", "xarray")
@@ -47,7 +56,7 @@ def run_cube(
     if coordinate.ndim == 1 and not coordinate.variable.chunks:
         labels = coordinate.to_numpy() if coordinate.dtype == object else coordinate
         sites = common.SiteLabels(labels, name, time_unit)
-        places = sites.x
+        places: object = sites.x
     else:  # each chunk has its own part. Only objects need one value to show what they are.
         is_object = coordinate.dtype == object
         first = (0,) * coordinate.ndim
@@ -90,7 +99,7 @@ def run_cube(
     task = _CubeTask(job, sites.units, places, options, dtype, is_lazy)
     order = list(data.dims)
     along = dim
-    sizes = {}
+    sizes: dict[Hashable, int] = {}
     if at is not None:
         along = order[order.index(dim)] = dims.POINTS
         sizes[along] = operands[options[AT].position].sizes[along]
@@ -110,9 +119,9 @@ def _apply(
     task: _CubeTask,
     sites: common.SiteLabels,
     operands: list[Any],
-    core_dims: Any,
-    along: Any,
-    sizes: Any,
+    core_dims: list[list[Hashable]],
+    along: Hashable,
+    sizes: dict[Hashable, int],
 ) -> dict[Any, Any]:
     apply = partial(
         import_extra("xarray", "xarray").apply_ufunc, input_core_dims=core_dims, keep_attrs=True
@@ -121,7 +130,7 @@ def _apply(
     if is_reduction and not task.is_lazy:  # then nothing has to be known in advance
         found: Results = {}
 
-        def run(*blocks: Any) -> np.ndarray:
+        def run(*blocks: np.ndarray) -> np.ndarray:
             found.update(_run_block(task, *blocks))
             return next(iter(found.values()))
 
@@ -139,7 +148,7 @@ def _apply(
     return dict(zip(types, results if len(types) > 1 else [results], strict=True))
 
 
-def _coordinate(data: Any, dim: Hashable, x: Any) -> Any:
+def _coordinate(data: "xr.DataArray", dim: Hashable, x: Any) -> Any:
     if x is None:
         return data[dim]
     if not hasattr(x, "dims"):
@@ -170,7 +179,7 @@ def _result_types(task: _CubeTask, sites: common.SiteLabels) -> dict[Any, np.dty
         return {k: v.dtype for k, v in task.job(Batch(x, y, options, task.units, True)).items()}
 
 
-def _with_whole_series(array: Any, core_dims: list[Hashable]) -> Any:
+def _with_whole_series(array: "xr.DataArray", core_dims: list[Hashable]) -> Any:
     """Only its values: its coordinates may have chunks of their own."""
     values = array.variable
     if all(len(values.chunksizes.get(dim, ())) <= 1 for dim in core_dims):
@@ -179,13 +188,13 @@ def _with_whole_series(array: Any, core_dims: list[Hashable]) -> Any:
     return array.copy(deep=False, data=values.chunk(others | dict.fromkeys(core_dims, -1)).data)
 
 
-def _as_outputs(task: _CubeTask, types: dict[Any, np.dtype], *blocks: Any) -> Any:
+def _as_outputs(task: _CubeTask, types: dict[Any, np.dtype], *blocks: np.ndarray) -> Any:
     found = _run_block(task, *blocks)
     outputs = tuple(found[name].astype(dtype, copy=False) for name, dtype in types.items())
     return outputs if len(outputs) > 1 else outputs[0]
 
 
-def _run_block(task: _CubeTask, y: Any, *blocks: Any) -> Results:
+def _run_block(task: _CubeTask, y: Any, *blocks: np.ndarray) -> Results:
     batches = [y.shape[:-1]]
 
     def from_block(option: Option, value: object) -> object:

@@ -1,7 +1,7 @@
 """Match options and points to the dimensions and the labels of a DataArray."""
 
 from collections.abc import Hashable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,12 +11,16 @@ from jaxspline._inputs.arrays import AnyArray
 from jaxspline._inputs.containers import fill_values
 from jaxspline._inputs.option import Option, Varies
 
+if TYPE_CHECKING:
+    import xarray as xr
+
+
 # Dimensions of our own.
 POINTS = "jaxspline_points"
 INTERVALS = "jaxspline_intervals"
 
 
-def dim_of_points(at: Any, data: Any, dim: Hashable) -> Hashable | None:
+def dim_of_points(at: Any, data: "xr.DataArray", dim: Hashable) -> Hashable | None:
     """The dimension along which the result lists the points, unless each series has only one."""
     if not hasattr(at, "dims"):
         if np.ndim(at) > 1:
@@ -28,7 +32,13 @@ def dim_of_points(at: Any, data: Any, dim: Hashable) -> Hashable | None:
     return own[0] if own else None
 
 
-def with_points(result: Any, at: Any, coordinate: Any, dim: Hashable, at_dim: Any) -> Any:
+def with_points(
+    result: "xr.DataArray",
+    at: Any,
+    coordinate: "xr.DataArray",
+    dim: Hashable,
+    at_dim: Hashable | None,
+) -> "xr.DataArray":
     result = result.squeeze(POINTS) if at_dim is None else result.rename({POINTS: at_dim})
     name = coordinate.name
     labels = at if at_dim is None else (dim, at)
@@ -42,7 +52,7 @@ def with_points(result: Any, at: Any, coordinate: Any, dim: Hashable, at_dim: An
     return result
 
 
-def compare_units(points: Any, coordinate: Any, name: str) -> None:
+def compare_units(points: object, coordinate: "xr.DataArray", name: str) -> None:
     own, other = (getattr(a, "attrs", {}).get("units") for a in (points, coordinate))
     if own and other and own != other:
         raise ValueError(
@@ -50,7 +60,9 @@ def compare_units(points: Any, coordinate: Any, name: str) -> None:
         )
 
 
-def labelled(value: Any, option: Option, data: Any, dim: Hashable, at_dim: Hashable | None) -> Any:
+def labelled(
+    value: Any, option: Option, data: "xr.DataArray", dim: Hashable, at_dim: Hashable | None
+) -> Any:
     """A DataArray whose dimension along the sites, if any, is one that `run_cube` knows.
 
     A plain value that all the series share stays as it is.
@@ -84,7 +96,9 @@ def labelled(value: Any, option: Option, data: Any, dim: Hashable, at_dim: Hasha
     return value.rename({own[0]: POINTS if is_by_point else INTERVALS})
 
 
-def _following_dims(value: AnyArray, option: Option, data: Any, dim: Hashable) -> Any:
+def _following_dims(
+    value: AnyArray, option: Option, data: "xr.DataArray", dim: Hashable
+) -> "xr.DataArray":
     """A plain array's axes are the data's, or else those with the sites last."""
     others = [d for d in data.dims if d != dim]
     sizes = dict(data.sizes)
@@ -103,7 +117,7 @@ def _following_dims(value: AnyArray, option: Option, data: Any, dim: Hashable) -
     )
 
 
-def unfilled(array: Any, blank: float) -> Any:
+def unfilled(array: "xr.DataArray", blank: float) -> "xr.DataArray":
     for fill in fill_values(array, array.dtype):
         array = array.where(array != fill, blank)
     return array

@@ -49,7 +49,7 @@ def run_groups(job: Job, whole: Batch, group: np.ndarray, count: int) -> Results
 def _laid_out(whole: Batch, count: int, members: np.ndarray, rows: np.ndarray) -> Batch:
     """As (groups, columns, rows). The rows that a shorter group lacks are missing points."""
 
-    def of_rows(table: np.ndarray) -> np.ndarray:
+    def of_rows(table: arrays.AnyArray) -> np.ndarray:
         values = np.swapaxes(table[rows], 1, 2)
         return np.ma.masked_where(np.broadcast_to((rows < 0)[:, None], values.shape), values, False)
 

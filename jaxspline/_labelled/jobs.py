@@ -25,8 +25,8 @@ STATISTICS = ("lam", "df", "noise_variance", "status")
 
 
 class Batch(NamedTuple):
-    x: np.ndarray
-    y: np.ndarray  # (*batch, n)
+    x: AnyArray  # (n,), or laid out like y
+    y: AnyArray  # (*batch, n)
     options: Options
     units: Units  # with the zone and the calendar of x, which its plain times no longer show
     is_partial: bool  # there are other batches

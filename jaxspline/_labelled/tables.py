@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable
 from numbers import Number
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -15,18 +15,21 @@ from jaxspline._labelled import common
 from jaxspline._labelled.groups import run_groups
 from jaxspline._labelled.jobs import Batch, Job, Results
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 
 class Table:
     """The parts of a call: its sites, its groups, the columns to smooth, and its options."""
 
     def __init__(
         self,
-        data: Any,
-        x: Any,
-        by: Any,
+        data: "pd.Series | pd.DataFrame",
+        x: Hashable | None,
+        by: object,
         at: Any,
-        columns: Any,
-        time_unit: Any,
+        columns: object,
+        time_unit: str | None,
         options: common.Options,
     ) -> None:
         self.pd = pd = import_extra("pandas", "pandas")
@@ -84,7 +87,7 @@ class Table:
             return self.pd.Series(self.frame.index.get_level_values(key), self.frame.index)
         raise ValueError(f"{role}={key!r} is not one of the columns {list(self.frame.columns)}")
 
-    def _to_smooth(self, columns: Any) -> list[int]:
+    def _to_smooth(self, columns: object) -> list[int]:
         if columns is not None:
             chosen = {label: self._positions(label) for label in _as_list(columns)}
             for label, positions in chosen.items():
@@ -99,7 +102,7 @@ class Table:
                 raise ValueError("the table has no numeric column to smooth, beside x and by")
         return positions
 
-    def _holds_numbers(self, column: Any) -> bool:
+    def _holds_numbers(self, column: "pd.Series") -> bool:
         types = self.pd.api.types
         if column.dtype != object:
             return types.is_numeric_dtype(column.dtype) and not types.is_bool_dtype(column.dtype)
@@ -156,7 +159,7 @@ class Table:
             return run_groups(job, batch._replace(y=y.T), self.group, len(self.groups))
         return {name: np.atleast_2d(result).T for name, result in job(batch).items()}
 
-    def labelled(self, values: Any) -> Any:
+    def labelled(self, values: np.ndarray | None) -> Any:
         pd = self.pd
         index = self.frame.index
         if values is None:  # no row belongs to a group
@@ -185,7 +188,7 @@ class Table:
                 table[name] = table[name].dt.tz_localize("UTC").dt.tz_convert(self.zone)
         return table
 
-    def _for_each_group(self, inner: Any) -> Any:
+    def _for_each_group(self, inner: "pd.Index") -> "pd.Index":
         groups: Any = self.groups
         outer = groups.repeat(len(inner))
         tiled = inner[np.tile(np.arange(len(inner)), len(groups))]

@@ -9,13 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+AnyArray = np.ndarray | Array  # NumPy's is on the host; JAX's is on a device, or traced
 
-def namespace(*arrays: Any) -> ModuleType:
+
+def namespace(*arrays: object) -> ModuleType:
     """NumPy, unless one of the arrays is JAX's."""
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
-def log_of(value: Any) -> Any:
+def log_of(value: AnyArray) -> Any:
     """log on [0, inf], with a gradient of 0 at both ends; NaN elsewhere."""
     if isinstance(value, jax.Array):
         return _log(value)
@@ -30,7 +32,7 @@ def _log(value: Array) -> Array:
     return jnp.where(value == 0, -np.inf, jnp.where(value == np.inf, np.inf, logarithm))
 
 
-def exp_of(logarithm: Any) -> Any:
+def exp_of(logarithm: AnyArray) -> Any:
     """exp, with a gradient of 0 where it is infinite or NaN."""
     xp = namespace(logarithm)
     fits = logarithm < math.log(np.finfo(logarithm.dtype).max) - 1e-3
@@ -49,7 +51,7 @@ def safe_sqrt(value: Array) -> Array:
     return jnp.where(value == 0, 0, jnp.sqrt(jnp.where(value == 0, 1, value)))
 
 
-def odds_against(share: Any) -> Any:
+def odds_against(share: AnyArray) -> Any:
     """(1 - share) / share, with a finite gradient at 0."""
     xp = namespace(share)
     return xp.where(share == 0, np.inf, (1 - share) / xp.where(share == 0, 1, share))

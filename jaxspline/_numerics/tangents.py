@@ -7,7 +7,7 @@ import jax
 from jax.custom_derivatives import SymbolicZero
 
 
-def moves(tangent: Any) -> bool:
+def moves(tangent: object) -> bool:
     return not (tangent is None or isinstance(tangent, SymbolicZero))
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxspline._numerics.logs import log_of, namespace, odds_against
+from jaxspline._numerics.logs import AnyArray, log_of, namespace, odds_against
 from jaxspline._series.series import Series
 
 SHORTEST_PERIOD = 2 * (1 - 1e-5)  # spacings, allowing for rounding; a shorter wave is an alias
@@ -58,7 +58,7 @@ def _spacing_of_rows(series: Series) -> Array:
     return span / jnp.maximum(rows.sum(dtype=x.dtype) - 1, 1)
 
 
-def log_lam_on_grid(period: Any, response: Any, spacing: Any, order: int) -> Any:
+def log_lam_on_grid(period: AnyArray, response: AnyArray, spacing: AnyArray, order: int) -> Any:
     """For unit weights on an endless even grid. NaN for a period that it cannot carry."""
     xp = namespace(period, response, spacing)
     log_odds = log_of(odds_against(response))
@@ -67,7 +67,7 @@ def log_lam_on_grid(period: Any, response: Any, spacing: Any, order: int) -> Any
     return xp.where(period >= SHORTEST_PERIOD * spacing, log_lam, np.nan)
 
 
-def log_damping(cycles_per_site: Any, spacing: Any, order: int) -> Any:
+def log_damping(cycles_per_site: AnyArray, spacing: AnyArray, order: int) -> Any:
     """A wave keeps the share 1 / (1 + lam * damping)."""
     xp = namespace(cycles_per_site)
     angle = 2 * math.pi * cycles_per_site

@@ -40,7 +40,11 @@ def diagnose_for(criterion: str, sweeps: Sweeps, series: Series, system: System)
 
 
 def totals(
-    criterion: str, series: Series, system: System, found: Diagnostics, noise_variance: Any = None
+    criterion: str,
+    series: Series,
+    system: System,
+    found: Diagnostics,
+    noise_variance: Array | None = None,
 ) -> Totals:
     """From two sweeps: accurate at any lam, and differentiable in everything."""
     weights = series.weights

@@ -34,10 +34,10 @@ def posterior_covariance(nu: int, count: int, plan: Plan, design: Design, y: Arr
 
 
 def half_width(
-    nu: int, kind: str, count: int, plan: Plan, design: Design, y: Array, level: Array
+    nu: int, kind: str, count: int, plan: Plan, design: Design, y: Array, coverage: Array
 ) -> Array:
     posterior = _Posterior(nu, count, plan, design, y)
-    is_level = (level > 0) & (level < 1)
+    is_valid = (coverage > 0) & (coverage < 1)
     errors = posterior.errors
     angles = None
     if kind == "prediction":
@@ -51,8 +51,8 @@ def half_width(
         angles = 2 * jnp.arcsin(safe_sqrt(jnp.maximum(1 - abs(correlations), 0) / 2))
         angles = jnp.where(posterior.known[rising][1:], angles, 0)
     freedom = jnp.maximum(posterior.residual_df, 1)
-    factor = critical_value(jnp.where(is_level, level, 0.5), freedom, angles)
-    return jnp.where(is_level, posterior.at_points(factor * errors), jnp.nan)
+    factor = critical_value(jnp.where(is_valid, coverage, 0.5), freedom, angles)
+    return jnp.where(is_valid, posterior.at_points(factor * errors), jnp.nan)
 
 
 def draws(

@@ -1,7 +1,6 @@
 """Put the constrained curve in place of the unconstrained one, whose statistics stay."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -45,7 +44,9 @@ def shaped_fit(model: Model, data: Data) -> tuple[FullFit, Array]:
 class _Scaled:
     """The quadratic program of one series. Its y and its bounds are measured in units of `size`."""
 
-    def __init__(self, plan: Plan, design: Design, y: Array, bounds: Any) -> None:
+    def __init__(
+        self, plan: Plan, design: Design, y: Array, bounds: tuple[Array | None, Array | None]
+    ) -> None:
         self.series = series = Series.of(plan, design, y)
         # Neither limit of lam has a barrier to work against, so stop just short of each.
         least = series.log_lam_of_last_detail() + math.log(series.eps) / 2
@@ -116,13 +117,20 @@ class _Scaled:
         return [self.size * taylor(at_knot[nu:], reach) for nu in range(4)]
 
 
-def _minimise(plan: Plan, design: Design, y: Array, bounds: Any) -> Solution:
+def _minimise(
+    plan: Plan, design: Design, y: Array, bounds: tuple[Array | None, Array | None]
+) -> Solution:
     scaled = _Scaled(plan, design, y, bounds)
     return interior.minimise(scaled.qp, (scaled.series.centre - scaled.origin) / scaled.size)
 
 
 def _fit(
-    plan: Plan, design: Design, y: Array, level: Array, bounds: Any, found: Solution
+    plan: Plan,
+    design: Design,
+    y: Array,
+    level: Array,
+    bounds: tuple[Array | None, Array | None],
+    found: Solution,
 ) -> tuple[FullFit, Array]:
     fit, status = full_fit(plan, design, y, level)
     scaled = _Scaled(plan, design, y, bounds)
@@ -133,9 +141,8 @@ def _fit(
     values, *slopes = scaled.derivatives(cubics)
     values = same_at_ties(series, values + scaled.origin)
     inside = (series.x >= series.start) & (series.x <= series.end) | plan.model.cyclic
-    values += lax.stop_gradient(
-        jnp.where(inside, jnp.clip(values, *bounds) - values, 0)
-    )  # rounding
+    # Rounding may have taken a value just outside the bounds.
+    values += lax.stop_gradient(jnp.where(inside, jnp.clip(values, *bounds) - values, 0))
 
     # The pieces of the two fits may be in different units of x.
     ratio = scaled.per_unit * fit.pieces.unit

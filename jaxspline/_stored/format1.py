@@ -41,7 +41,7 @@ def spline(state: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _for_each_series(arrays: Any, like: Any) -> Any:
+def _for_each_series(arrays: object, like: np.ndarray) -> Any:
     """Format 1 kept what a batch shared only once."""
     return jax.tree.map(
         lambda a: np.array(np.broadcast_to(a, like.shape + a.shape[like.ndim :])), arrays

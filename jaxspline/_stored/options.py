@@ -12,7 +12,7 @@ from jaxspline._robust.losses import LOSSES
 OPTION_CLASSES = {kind.__name__: kind for kind in (*LOSSES, Pin)}
 
 
-def to_plain(value: Any) -> Any:
+def to_plain(value: object) -> Any:
     """Options, such as losses, pins and arrays, as JSON can hold them."""
     if dataclasses.is_dataclass(value):
         return {"class": type(value).__name__, "fields": to_plain(vars(value))}
@@ -26,7 +26,7 @@ def to_plain(value: Any) -> Any:
     return {"dtype": array.dtype.str, "shape": array.shape, "bytes": array.tobytes().hex()}
 
 
-def from_plain(value: Any) -> Any:
+def from_plain(value: object) -> Any:
     if isinstance(value, list):
         return [from_plain(item) for item in value]
     if not isinstance(value, dict):

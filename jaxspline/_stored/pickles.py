@@ -15,7 +15,7 @@ FORMAT = 4
 
 
 def packed(state: dict[str, Any]) -> dict[str, Any]:
-    def plain(leaf: Any) -> Any:
+    def plain(leaf: object) -> object:
         is_concrete = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
         return np.asarray(leaf) if is_concrete else leaf
 

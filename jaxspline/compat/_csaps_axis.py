@@ -1,9 +1,10 @@
 """csaps along one axis: its rules for p, and its piecewise coefficients."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxspline import _calls
 from jaxspline._inputs import arrays, readers
@@ -23,13 +24,13 @@ class Smoothed(NamedTuple):
     p: AnyArray
 
 
-def time_type(x: Any) -> str | None:
+def time_type(x: ArrayLike) -> str | None:
     """The type of x if it holds times, which count in their own unit."""
     array = arrays.as_array(x, "xdata", temporal=True, keeps_unit=True)
     return array.dtype.str if arrays.is_temporal(array) else None
 
 
-def read_sites(x: Any, name: str, like: str | None = None) -> AnyArray:
+def read_sites(x: ArrayLike, name: str, like: str | None = None) -> AnyArray:
     """Times count in the unit of the type `like`, or else in their own."""
     array = arrays.as_array(x, name, temporal=True)
     if not arrays.is_temporal(array):
@@ -39,7 +40,7 @@ def read_sites(x: Any, name: str, like: str | None = None) -> AnyArray:
     return np.asarray((array - zero) / np.timedelta64(count, unit))  # type: ignore[call-overload]
 
 
-def read_nu(nu: Any) -> int:
+def read_nu(nu: float | None) -> int:
     is_whole = isinstance(nu, float | np.floating) and nu % 1 == 0
     return readers.whole_number(0 if nu is None else int(nu) if is_whole else nu, "nu")
 
@@ -49,9 +50,9 @@ def _vector(array: AnyArray) -> AnyArray:
     return array.reshape(-1) if array.ndim == 2 and 1 in array.shape else array
 
 
-def _read_weights(given: Any, n: int) -> AnyArray:
+def _read_weights(given: ArrayLike | None, n: int) -> AnyArray:
     weights = _vector(floats(np.nan if given is None else given, "weights"))
-    if weights.size <= 1 and not is_traced(weights) and np.isnan(weights).all():
+    if weights.size <= 1 and not is_traced(weights) and np.isnan(np.asarray(weights)).all():
         return np.ones(n)
     if weights.shape != (n,):
         raise ValueError(f"weights has shape {weights.shape} but xdata has shape {(n,)}")
@@ -64,7 +65,12 @@ def _read_weights(given: Any, n: int) -> AnyArray:
 
 
 def smooth_axis(
-    x: Any, y: AnyArray, weights: Any, smooth: Any, normalized: bool, axis: int
+    x: ArrayLike,
+    y: AnyArray,
+    weights: ArrayLike | None,
+    smooth: ArrayLike | None,
+    normalized: bool,
+    axis: int,
 ) -> Smoothed:
     x = _vector(read_sites(x, "xdata"))
     if x.ndim != 1 or len(x) != y.shape[axis] or len(x) < 2:
@@ -77,10 +83,11 @@ def smooth_axis(
     stated = floats(np.nan if smooth is None else smooth, "smooth")
     if stated.size != 1:
         raise ValueError(f"smooth must be one number for an axis, not of shape {stated.shape}")
-    is_near = ((stated < 0) | (stated > 1)) & (abs(stated - 0.5) <= 0.5 + _ROUNDING)
+    is_outside = (stated < 0) | (stated > 1)
+    is_near = is_outside & (namespace(stated).abs(stated - 0.5) <= 0.5 + _ROUNDING)
     stated = namespace(stated).where(is_near, abs(stated.round()), stated).reshape(())
     refuse(stated, lambda p: (p < 0) | (p > 1), "smooth must lie in [0, 1]")
-    breaks = namespace(x).sort(x) if is_traced(x) else np.unique(x[~np.isnan(x)])
+    breaks = namespace(x).sort(x) if is_traced(x) else np.unique(x[~namespace(x).isnan(x)])
 
     xp = namespace(x, weights, stated)
     is_line = len(breaks) == 2
@@ -169,7 +176,7 @@ def _natural_scales(x: AnyArray, weights: AnyArray) -> tuple[AnyArray, AnyArray]
 
 
 def evaluate_axis(
-    breaks: AnyArray, coefficients: AnyArray, t: AnyArray, nu: int, extrapolate: Any
+    breaks: AnyArray, coefficients: AnyArray, t: AnyArray, nu: int, extrapolate: bool | str | None
 ) -> AnyArray:
     """Replace the axes (power, piece) in front of `coefficients` by the axis of the vector t."""
     xp = namespace(breaks, coefficients, t)

@@ -7,6 +7,7 @@ j, and de Boor's algorithm evaluates it. No system is solved in either direction
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -26,12 +27,13 @@ def coefficients(x: AnyArray, derivatives: Sequence[AnyArray]) -> AnyArray:
     """From derivatives 0 to 2m - 1 just right of each site, each of shape (N, K)."""
     degree = len(derivatives) - 1
     sites = np.arange(len(x))
-    symmetric: list[AnyArray] = [1.0]  # the coefficients of the product of (weight + position z)
+    symmetric: list[Any] = [1.0]  # the coefficients of the product of (weight + position z)
     for offset in range(-(degree // 2), degree // 2 + 1):
         position, weight = _knot(x, sites + offset, x)
         pairs = zip([*symmetric, 0.0], [0.0, *symmetric], strict=True)
         symmetric = [weight * same + position * lower for same, lower in pairs]
-    return sum(symmetric[k] * derivatives[k] / math.perm(degree, k) for k in range(degree + 1))
+    terms = [symmetric[k] * derivatives[k] / math.perm(degree, k) for k in range(degree + 1)]
+    return sum(terms[1:], start=terms[0])
 
 
 def evaluate(x: AnyArray, c: AnyArray, t: AnyArray, nu: int, order: int) -> AnyArray:
@@ -61,4 +63,4 @@ def scale_constant(x: AnyArray, weights: AnyArray, order: int) -> AnyArray:
     # Basis functions this far apart share no site, so one evaluation serves them all.
     combs = (np.arange(len(x))[:, None] % width == np.arange(width)).astype(x.dtype)
     jumps = xp.diff(xp.pad(evaluate(x, combs, x, 2 * order - 1, order), ((1, 0), (0, 0))), axis=0)
-    return (abs(jumps) / weights[:, None]).sum() / abs(evaluate(x, combs, x, 0, order)).sum()
+    return (abs(jumps) / weights[:, None]).sum() / xp.abs(evaluate(x, combs, x, 0, order)).sum()

@@ -2,16 +2,18 @@
 
 from collections.abc import Callable
 from functools import wraps
-from typing import Any, ParamSpec, TypeVar
+from typing import ParamSpec, TypeVar
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxspline._inputs import arrays
 from jaxspline._inputs.arrays import AnyArray
 
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
+_Truth = TypeVar("_Truth", bound=ArrayLike)
 
 
 def in_float64(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
@@ -25,7 +27,7 @@ def in_float64(function: Callable[Parameters, Result]) -> Callable[Parameters, R
     return wrapper
 
 
-def floats(value: Any, name: str) -> AnyArray:
+def floats(value: object, name: str) -> AnyArray:
     """A NumPy float64 array, or a traced array of floats."""
     array = arrays.as_floats(value, name)
     return array if arrays.is_traced(array) else np.asarray(array, float)
@@ -36,7 +38,7 @@ def plain(array: AnyArray) -> AnyArray:
     return array if arrays.is_traced(array) else np.array(array)[()]
 
 
-def ensure(holds: AnyArray, message: str) -> AnyArray:
+def ensure(holds: _Truth, message: str) -> _Truth:
     """Raise if a concrete condition fails. Returns it, so that a traced one can mask the result."""
     if not arrays.is_traced(holds) and not np.all(holds):
         raise ValueError(message)

@@ -114,7 +114,7 @@ def natural_lam(x: AnyArray, weights: AnyArray, order: int) -> AnyArray:
 
 def _b_spline(knots: list[AnyArray], piece: int, t: AnyArray) -> AnyArray:
     """The B-spline on these knots, at points within one of its pieces (Cox and de Boor)."""
-    values: list[AnyArray] = [float(k == piece) for k in range(len(knots) - 1)]
+    values: list[Any] = [float(k == piece) for k in range(len(knots) - 1)]
     for span in range(1, len(knots) - 1):
         rising = [
             (t - knots[k][None]) / (knots[k + span] - knots[k])[None] for k in range(len(values))

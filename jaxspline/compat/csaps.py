@@ -193,7 +193,7 @@ def _fit_grid(x: Any, y: Any, weights: Any, smooth: Any, normalized: bool) -> tu
         )
     arrays.refuse(
         values,
-        lambda v: ~np.isfinite(v),
+        lambda v: ~np.isfinite(np.asarray(v)),
         "a grid must be complete, without NaN or infinity in ydata",
     )
     breaks = []

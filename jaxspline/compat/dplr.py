@@ -202,7 +202,7 @@ def gini_coef(x: ArrayLike) -> AnyArray:
     return plain(xp.where((~xp.isnan(values)).sum(-1) < 2, 0, plain(js.gini(values))))
 
 
-def _whole_years(nyrs: ArrayLike, length: AnyArray) -> AnyArray:
+def _whole_years(nyrs: ArrayLike, length: AnyArray | int) -> AnyArray:
     years = floats(nyrs, "nyrs")
     ensure(years > 0, "nyrs must be greater than 0")
     xp = namespace(years, length)
@@ -219,7 +219,7 @@ def _series(y: ArrayLike) -> AnyArray:
     return series
 
 
-def _smooth_complete(x: AnyArray, y: AnyArray, lam: AnyArray, valid: AnyArray) -> AnyArray:
+def _smooth_complete(x: AnyArray, y: AnyArray, lam: AnyArray, valid: AnyArray | bool) -> AnyArray:
     complete = ~namespace(y).isnan(y).any(-1)
     ensure(complete, "y has missing values; detrend and jaxspline.smooth accept them")
     fitted = plain(js.smooth(x, y, lam=lam))

@@ -1,7 +1,7 @@
 """Woltring's GCVSPL and SPLDER, written from their mathematics."""
 
 import math
-from typing import Any
+from typing import Any, SupportsIndex
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -25,7 +25,7 @@ class _Statistics(np.ndarray):
 
     problem: tuple[int, int] | None = None
 
-    def __reduce_ex__(self, protocol: Any) -> Any:
+    def __reduce_ex__(self, protocol: SupportsIndex) -> Any:
         return np.asarray(self).__reduce_ex__(protocol)  # format 1 named this class
 
 
@@ -124,9 +124,9 @@ def gcvspl(
     if is_traced(c, ier):
         c, statistics = (namespace(c, ier).where(ier == 0, a, np.nan) for a in (c, statistics))
         return c.reshape(data.shape), statistics, ier
-    statistics = statistics.view(_Statistics)
-    statistics.problem = (m, n)
-    return c.reshape(data.shape), statistics, 0
+    remembering = np.asarray(statistics).view(_Statistics)
+    remembering.problem = (m, n)
+    return c.reshape(data.shape), remembering, 0
 
 
 @in_float64
