@@ -23,7 +23,7 @@ def build_spline(
     batch = status.shape
 
     def for_each(array: AnyArray) -> AnyArray:
-        """Also a copy of what the caller might change."""
+        """Broadcast over the batch. A host array is copied, since the caller might change it."""
         shape = batch + array.shape[len(batch) :]
         if isinstance(array, jax.Array) or isinstance(status, jax.Array):
             return jax.numpy.broadcast_to(

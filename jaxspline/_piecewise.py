@@ -153,16 +153,16 @@ class PiecewisePolynomial(Deferred):
             return self._run(extremes.roots, (nu, self._tail, size), None, value, max_gap)
 
         if size is not None:
-            places = first(readers.whole_number(size, "size"))[0]
+            positions = first(readers.whole_number(size, "size"))[0]
         else:
-            places, count = first(_FIRST_ROOTS)
-            if arrays.is_traced(places):
+            positions, count = first(_FIRST_ROOTS)
+            if arrays.is_traced(positions):
                 raise TypeError("under jit, vmap or grad, roots needs size: how many to return")
             most = int(count.max(initial=0))
             if most > _FIRST_ROOTS:
-                places = first(1 << most.bit_length())[0]
-            places = places[..., :most]
-        return self._along_sites(places)
+                positions = first(1 << most.bit_length())[0]
+            positions = positions[..., :most]
+        return self._along_sites(positions)
 
     def argmax(
         self,
@@ -174,7 +174,7 @@ class PiecewisePolynomial(Deferred):
     ) -> Any:
         """The x at which derivative `nu` is largest, for each series.
 
-        It lies between `a` and `b`, each one place or one for each series. They default to the
+        It lies between `a` and `b`, each one position or one for each series. They default to the
         ends of the observed range, or of one cycle. On a cycle, a `b` below `a` counts in the next
         turn. `max_gap` leaves out the inside of any longer interval between observed sites. A
         concrete fit on times answers in times.
@@ -218,29 +218,29 @@ class PiecewisePolynomial(Deferred):
             for name, t in (("a", a), ("b", b))
             if t is not None
         }
-        places, turns = frame.near(*(t[..., None] for t in given.values())) if given else ([], 0)
-        local = {name: t[..., 0] for name, t in zip(given, places, strict=True)}
+        positions, turns = frame.near(*(t[..., None] for t in given.values())) if given else ([], 0)
+        local = {name: t[..., 0] for name, t in zip(given, positions, strict=True)}
         if len(local) == 2 and self._pieces.trend is None:
             width = local["b"] - local["a"]
             arrays.refuse(width, lambda width: width < 0, "b - a must not be negative")
         if self._pieces.trend and given:
             raise ValueError("the integral of a cycle does not repeat, so it takes neither a nor b")
         limits = local.get("a"), local.get("b")
-        place = self._run(extremes.peak, static, None, *limits, self._max_gap(max_gap))
-        return self._answer(frame.as_given(place[..., None] + turns)[..., 0])
+        position = self._run(extremes.peak, static, None, *limits, self._max_gap(max_gap))
+        return self._answer(frame.as_given(position[..., None] + turns)[..., 0])
 
     def _limit(self, given: object, name: str) -> AnyArray:
         """An end of a range of x, with NaN or NaT where it is masked."""
         return arrays.as_array(self._frame.units.points(given, name), name, temporal=True)
 
     def _along_sites(self, local: AnyArray) -> Any:
-        places = self._frame.as_given(local)
-        return self._answer(arrays.move_axis(places, -1, self._frame.site_axis(places.ndim)))
+        positions = self._frame.as_given(local)
+        return self._answer(arrays.move_axis(positions, -1, self._frame.site_axis(positions.ndim)))
 
-    def _answer(self, places: AnyArray) -> Any:
-        if arrays.is_temporal(places):
-            return self._frame.units.in_calendar(np.asarray(places))[()]
-        return arrays.to_device(places)
+    def _answer(self, positions: AnyArray) -> Any:
+        if arrays.is_temporal(positions):
+            return self._frame.units.in_calendar(np.asarray(positions))[()]
+        return arrays.to_device(positions)
 
     @on_own_arrays
     def _derivatives(self, knots: AnyArray) -> list[AnyArray]:

@@ -64,6 +64,7 @@ def jitted_settle(model: Model) -> CachedJit:
 
 @lru_cache(maxsize=4)
 def _settle_by(_: object) -> CachedJit:
+    """JAX keeps programs for as long as their function lives, so each gets a new function."""
     return CachedJit(lambda model, data: settle(model, data), static=1)
 
 

@@ -49,7 +49,7 @@ class Compound:
 
 
 def trace_flat(function: Callable[..., Any], *types: Any) -> tuple[Any, list[Array], Any]:
-    """A jaxpr from what it closes over and then its arguments; the former; its results' types."""
+    """Returns `(jaxpr, consts, out_shapes)`. The jaxpr takes `(*consts, *args)`."""
     with jax.disable_jit():  # a call would keep an unused reduction alive, which crashes XLA
         traced, results = jax.make_jaxpr(function, return_shape=True)(*types)
         jaxpr = traced.jaxpr

@@ -1,4 +1,4 @@
-"""What serves only JAX before 0.12. To drop that, delete this file and its uses in `_plan`.
+"""What serves only JAX before 0.12. To drop that, delete this file and its uses in `plan.py`.
 
 There XLA compiles a CPU loop into one kernel only if its body touches less than about 1 kB. Any
 other runs op by op, some twenty times slower. One more operation in a step can cross that line.

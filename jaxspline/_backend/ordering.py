@@ -32,8 +32,8 @@ def is_shuffled(x: AnyArray) -> Any:
 class Ordering(NamedTuple):
     """A permutation that sorts x. `Ordering()` stands for x that is known to be sorted."""
 
-    indices: Any = None
-    ranks: Any = None
+    indices: Any = None  # (sites,): the row that each sorted position takes
+    ranks: Any = None  # (sites,): the inverse permutation
 
     @classmethod
     def of(cls, x: Array) -> "Ordering":

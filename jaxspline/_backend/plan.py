@@ -91,7 +91,7 @@ class Plan(NamedTuple):
     lanes: int  # series in a tile
     solver: Solver
     reductions: Reductions
-    shortcuts: bool  # compile a second, faster kernel for batches that turn out to be tidy
+    shortcuts: bool  # compile a second, faster kernel for a batch that is sorted, or complete
     scores_in_one_sweep: bool
     scores_by_filter: bool  # that sweep is the Kalman filter's, which takes only unchunked cubics
     filtered_at_once: int  # sites in each step of its loop
@@ -155,7 +155,10 @@ def check_method(method: str) -> None:
 
 
 def _can_share(task: Task) -> bool:
-    """A criterion shares only its first lams, which repays a second kernel in op-by-op loops."""
+    """Whether series that differ only in y gain by sharing a factor.
+
+    In a search they share only the lams of the grid. That pays only where loops run op by op.
+    """
     if task.work is not Work.SEARCH:
         return True
     selection = task.model.selection
@@ -176,7 +179,7 @@ def _loops(on_cpu: bool, task: Task, lanes: int, n: int, stores_nothing: bool) -
 
 
 def _is_compound(task: Task, lanes: int, n: int) -> bool:
-    """It speeds the sweeps of a tile, but slows those of a lone search."""
+    """Whether to use `Compound`. It speeds the sweeps of a tile, but slows a lone search."""
     if task.derivatives > 1:  # each derivative doubles its arrays, until it compiles for minutes
         return False
     if task.work is Work.SEARCH:
@@ -189,7 +192,7 @@ def _side_by_side(function: Callable[[Any], Any], points: Any) -> Any:
 
 
 def _is_fused(task: Task) -> bool:
-    """A kernel cannot be transposed, so a gradient has to be one more solve."""
+    """Whether to use the GPU kernels. They cannot be transposed, so a gradient must be a solve."""
     wanted = task.model.method == "fused" and task.work is not Work.READ
     is_forward = _is_one_more_solve(task) or not task.derivatives
     return wanted and is_forward and not task.model.is_constrained

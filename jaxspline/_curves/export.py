@@ -29,15 +29,15 @@ def to_ppoly(
     starts = breaks[:-1].reshape((1,) * pieces.unit.ndim + (-1,))
     unit = pieces.unit[..., None]
     rows = np.array(derivatives(starts), float)
-    places = breaks + origins[0]
+    positions = breaks + origins[0]
     if has_tails and mode == "natural":
         rows[max(tail, 0) :, ..., 0] = 0
     for end in early_ends:  # a curve has a value at its last site, but none just beyond
         beyond = np.searchsorted(breaks, end, side="right") - 1
-        places[beyond] = np.nextafter(places[beyond], np.inf)
+        positions[beyond] = np.nextafter(positions[beyond], np.inf)
         rows[..., beyond] = np.where(ends == end, np.nan, rows[..., beyond])
     for k in range(1, len(rows)):
         rows[k:] /= k * unit.astype(float)
     coefficients = np.moveaxis(rows[::-1], (0, -1), (axis, axis + 1))
     beyond_ends = (not pieces.trend and "periodic") if is_cyclic else mode != "nan"
-    return interpolate.PPoly(coefficients, places, beyond_ends, axis)
+    return interpolate.PPoly(coefficients, positions, beyond_ends, axis)

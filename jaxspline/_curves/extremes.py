@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxspline._backend.plan import Plan
+from jaxspline._backend.reductions import Reductions
 from jaxspline._curves.gaps import starts_in_long_gap
 from jaxspline._curves.pieces import Pieces, fold, rounding_of, taylor
 from jaxspline._numerics.implicit import as_root
@@ -15,7 +16,7 @@ from jaxspline._numerics.implicit import as_root
 class _Segments(NamedTuple):
     """The part of each piece that is to be searched, in steps of `unit` from its knot."""
 
-    knots: Array
+    knots: Array  # (segments,), as is each of the others
     derivatives: tuple[Array, ...]
     low: Array
     high: Array
@@ -27,7 +28,7 @@ class _Segments(NamedTuple):
 def roots(
     nu: int, tail: int, size: int, plan: Plan, pieces: Pieces, value: Array, max_gap: Array | None
 ) -> tuple[Array, Array]:
-    """The first `size` of them, padded with NaN, and how many there are."""
+    """The first `size` roots of derivative nu, padded with NaN, and how many there are in all."""
     start, end = pieces.knots[pieces.first], pieces.knots[pieces.last]
     segments = _segments(pieces, nu, tail, start, end)
     known = pieces.usable & jnp.isfinite(value)
@@ -41,7 +42,7 @@ def roots(
     heights = _joined_at_knots(segments, steps, heights, pieces.unit)
     signs = jnp.where(abs(heights) <= rounding_of(pieces, nu), 0, jnp.sign(heights))
     if max_gap is not None:  # no change of sign is seen across a sign that is unknown
-        hidden, edges = _long_gaps(plan, pieces, max_gap, 1, start, end, len(steps))
+        hidden, edges = _long_gaps(plan.reductions, pieces, max_gap, 1, start, end, len(steps))
         signs = jnp.where(hidden, jnp.nan, signs)
         counts = counts | edges
 
@@ -72,9 +73,8 @@ def roots(
     )
     is_jump = (within == 0) & (signs[found] != 0)
     step = jnp.where(is_jump, own.low, _as_zero(own.derivatives, step))
-    return jnp.where(
-        jnp.arange(size, dtype=count.dtype) < count, own.knots + pieces.unit * step, jnp.nan
-    ), count
+    exists = jnp.arange(size, dtype=count.dtype) < count
+    return jnp.where(exists, own.knots + pieces.unit * step, jnp.nan), count
 
 
 def peak(
@@ -118,7 +118,7 @@ def peak(
     steps, heights, counts = _turning_points(segments)
     if max_gap is not None:
         turns = len(pieces.knots) // len(one_turn.knots)
-        hidden, edges = _long_gaps(plan, one_turn, max_gap, turns, a, b, len(steps))
+        hidden, edges = _long_gaps(plan.reductions, one_turn, max_gap, turns, a, b, len(steps))
         counts = counts & ~hidden | edges
         known &= counts.any()
     best = jnp.where(counts, sign * heights, -jnp.inf).argmax()
@@ -139,18 +139,24 @@ def peak(
         _as_zero(slopes, step + jnp.where(is_smooth, correction, 0)),
         jnp.where(is_inner, step, edge),
     )
-    place = own.knots + pieces.unit * step
-    place = jnp.where(
-        place < a, a, jnp.where((place > b) | (a == b), jnp.where(a == b, a, b), place)
+    position = own.knots + pieces.unit * step
+    position = jnp.where(
+        position < a, a, jnp.where((position > b) | (a == b), jnp.where(a == b, a, b), position)
     )
-    return jnp.where(known, place + shift, jnp.nan)
+    return jnp.where(known, position + shift, jnp.nan)
 
 
 def _long_gaps(
-    plan: Plan, pieces: Pieces, max_gap: Array, turns: int, a: Array, b: Array, count: int
+    reductions: Reductions,
+    pieces: Pieces,
+    max_gap: Array,
+    turns: int,
+    a: Array,
+    b: Array,
+    count: int,
 ) -> tuple[Array, Array]:
-    """Which of the `count` turning points lie in one, and which are the sites at its edges."""
-    is_long = starts_in_long_gap(plan, pieces.knots, pieces.observed, pieces.cycle, max_gap)
+    """Which of the `count` turning points lie in a long gap, and which are at its edges."""
+    is_long = starts_in_long_gap(reductions, pieces.knots, pieces.observed, pieces.cycle, max_gap)
     knots = pieces.knots if turns == 1 else jnp.append(pieces.knots, pieces.knots + pieces.cycle)
     is_edge = pieces.observed & (is_long | jnp.roll(is_long, 1)) & (max_gap > 0)
     is_edge = jnp.tile(is_edge, turns) & (knots >= a) & (knots <= b)
@@ -160,7 +166,7 @@ def _long_gaps(
 
 
 def _segments(pieces: Pieces, nu: int, tail: int, a: Array, b: Array) -> _Segments:
-    """Of derivative nu between a and b. The first is the natural end on the left."""
+    """The segments of derivative nu between a and b. The first is the natural end on the left."""
     index = jnp.arange(-1, len(pieces.knots), dtype=jnp.int32)
     own = jnp.clip(index, pieces.first, pieces.last)
     knots = pieces.knots[own]
@@ -186,9 +192,8 @@ def _turning_points(segments: _Segments) -> tuple[Array, Array, Array]:
     """Each segment's ends and turning points in order, the curve there, and which count."""
     _, derivatives, low, high = lax.stop_gradient(jax.tree.map(lambda a: a[:, None], segments))
     steps = jnp.concatenate([low, high], axis=1)
-    for k in reversed(
-        range(1, len(derivatives) - 1)
-    ):  # the roots of one derivative part the next's
+    # Between two roots of a derivative, the one below it is monotone, and has at most one root.
+    for k in reversed(range(1, len(derivatives) - 1)):
         inner = _crossing(derivatives[k:], steps[:, :-1], steps[:, 1:], 0.5)
         steps = jnp.concatenate([low, inner, high], axis=1)
     return (

@@ -17,15 +17,15 @@ class Pieces(NamedTuple):
     polynomial, its `trend`, which is held as derivatives at the first knot.
     """
 
-    knots: Any
-    derivatives: tuple[Array, ...]
+    knots: Any  # (knots,)
+    derivatives: tuple[Array, ...]  # each (knots,), from the value up
     unit: Array
     first: Array  # the index of the first observed knot
     last: Array
     usable: Array  # if not, the derivatives are 0, so that NaN cannot reach a gradient
-    observed: Any
+    observed: Any  # (knots,), or None from format 1
     trend: Any = None  # a tuple, on a cycle
-    rounding: Any = None  # of a derivative, whose own size does not show it
+    rounding: Any = None  # how large rounding alone may be, if this curve is a derivative
     length: Any = None  # of a cycle; the last knot holds it only to rounding
 
     @property
@@ -95,7 +95,7 @@ def _scaled(
     piece = jnp.searchsorted(knots, t, side="right") - 1
     if max_gap is not None:
         points = t, jnp.maximum(piece, 0)
-        known &= ~in_long_gap(plan, knots, pieces.observed, cycle, max_gap, points)
+        known &= ~in_long_gap(plan.reductions, knots, pieces.observed, cycle, max_gap, points)
     if extrapolate == "polynomial":  # the outermost pieces that have a length
         lowest = jnp.searchsorted(knots, start, side="right") - 1
         highest = jnp.maximum(jnp.searchsorted(knots, end, side="left") - 1, lowest)

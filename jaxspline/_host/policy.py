@@ -37,7 +37,7 @@ def padded_length(work: Work, count: int, n: int) -> int:
 
 
 def padded_count(work: Work, count: int, n: int) -> int:
-    """The same for the number of series: 8, 16 and 32 if they are short, or else 1.5 apart."""
+    """How many series a batch is padded to: 8, 16 or 32 if they are short, or else 1.5 apart."""
     if count <= 1 or count * n > (_MOST_PADDED_TO_READ if work is Work.READ else _PART):
         return count
     power = 1 << (count - 1).bit_length()

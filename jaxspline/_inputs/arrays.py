@@ -113,7 +113,7 @@ def as_array(
 
 
 def as_sites(value: object, name: str, keeps_unit: bool = True) -> AnyArray:
-    """Places along x: numbers or times, with all their digits."""
+    """Positions along x: numbers or times, with all their digits."""
     return as_array(value, name, temporal=True, keeps_unit=keeps_unit, exact=True, is_y=False)
 
 
@@ -224,12 +224,12 @@ def aligned_empty(
 
 
 def to_device(tree: Any) -> Any:
-    """On a CPU, JAX may share their memory, so no caller may hold any of the host arrays."""
+    """On a CPU, JAX may take over the memory of a host array, so nobody else may hold it."""
     return jax.tree.map(lambda a: a if isinstance(a, jax.Array) else jax.device_put(a), tree)
 
 
 def transfers_allowed(function: _Function) -> _Function:
-    """Even under a caller's transfer guard: options and padding are made on the host on purpose."""
+    """Lift a caller's transfer guard, because options and padding are made on the host."""
 
     @wraps(function)
     def wrapper(*args: object, **kwargs: object) -> Any:

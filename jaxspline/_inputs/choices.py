@@ -28,13 +28,13 @@ _ROBUST_GAMMA = 1.2  # it keeps GCV off outliers where REML cannot be used
 
 
 def in_one_form(given: Arguments) -> Arguments:
-    """With each static option checked, and each that has parts. Arrays are read later, against y.
+    """Check each option that is static, or holds several numbers. Arrays are read later.
 
     Afterwards there is a criterion, and a `gamma` that has no effect is None.
     """
     options: dict[Option, Any] = dict(given.options)
     for option, value in given.options.items():
-        is_read_now = option.varies is Varies.NEVER or option.parts is not None
+        is_read_now = option.varies is Varies.NEVER or option.visitor is not None
         if is_read_now and value is not option.default:
             options[option] = option.reader(value, option.name)
 

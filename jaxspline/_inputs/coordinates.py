@@ -1,6 +1,7 @@
 """Measure x and t from a nearby origin, so that time stamps survive being narrowed to float32.
 
-A coordinate is held as a sum of up to three floats, largest first, which is exact for an int64.
+A coordinate is held as an *expansion*: a sum of up to three floats, largest first. That is exact
+for an int64.
 """
 
 from collections.abc import Sequence
@@ -9,7 +10,7 @@ import numpy as np
 
 from jaxspline._inputs.arrays import AnyArray, is_temporal, namespace
 
-Parts = tuple[AnyArray, ...]
+Expansion = tuple[AnyArray, ...]
 
 # Moving a site by this share of a step changes a smooth y about as much as rounding y does.
 _HARMLESS_SHIFT = 3e-5
@@ -17,7 +18,7 @@ _HARMLESS_SHIFT = 3e-5
 
 def localise(
     x: AnyArray, dtype: np.dtype, eligible: AnyArray | bool = True
-) -> tuple[AnyArray, Parts]:
+) -> tuple[AnyArray, Expansion]:
     """x from its origin, and that origin: the eligible site nearest 0, or 0 if x fits the type."""
     parts = split(x, dtype)
     if len(parts) == 1:
@@ -29,7 +30,7 @@ def localise(
     return difference(parts, origin), tuple(part[..., 0] for part in origin)
 
 
-def earliest(x: np.ndarray, dtype: np.dtype) -> Parts:
+def earliest(x: np.ndarray, dtype: np.dtype) -> Expansion:
     """The least x of each series, as an origin."""
     local = np.asarray(localise(x, np.dtype(float))[0])
     first = np.where(np.isnan(local), np.inf, local).argmin(axis=-1, keepdims=True)
@@ -38,16 +39,16 @@ def earliest(x: np.ndarray, dtype: np.dtype) -> Parts:
     )
 
 
-def phase(x: AnyArray, origin: Sequence[AnyArray], cycle: AnyArray) -> np.ndarray:
+def folded(x: AnyArray, origin: Sequence[AnyArray], cycle: AnyArray) -> np.ndarray:
     """x from the origin, modulo the cycle, in float64. Each remainder is exact."""
-    with np.errstate(invalid="ignore"):  # an infinite point has no phase
+    with np.errstate(invalid="ignore"):  # an infinite point cannot be folded
         own = sum(np.fmod(part, cycle) for part in split(x, np.dtype(float)))
         start = sum(np.fmod(part.astype(float), cycle) for part in origin)
         rounding = 16 * np.finfo(float).eps * cycle  # must not take the origin to the cycle's end
         return np.maximum((own - start + rounding) % cycle - rounding, 0)
 
 
-def in_three(values: np.ndarray, dtype: np.dtype) -> Parts:
+def in_three(values: np.ndarray, dtype: np.dtype) -> Expansion:
     first, *rest = split(values, dtype)
     return first, *(rest or [np.zeros_like(first)] * 2)
 
@@ -107,7 +108,7 @@ def difference(parts: Sequence[AnyArray], origin: Sequence[AnyArray]) -> AnyArra
     return result
 
 
-def split(values: AnyArray, dtype: np.dtype) -> Parts:
+def split(values: AnyArray, dtype: np.dtype) -> Expansion:
     """One part if `dtype` holds the values as they are, otherwise three. Dates become seconds."""
     if np.ma.isMaskedArray(values):
         first, *rest = split(values.data, dtype)

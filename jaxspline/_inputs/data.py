@@ -54,7 +54,7 @@ def read_data(given: Arguments) -> tuple[Design, AnyArray, Frame, Layout]:
         # Fold x on the host, where it still has all its digits.
         parts = coordinates.in_three(cycle * units.scale, dtype)
         frame = Frame(coordinates.earliest(x, dtype), axis, units, parts)
-        rounding = _rounding_of_phases(x, cycle, units).astype(dtype)
+        rounding = _rounding_of_folded(x, cycle, units).astype(dtype)
         design = design._replace(x=frame.localised(x), x_rounding=rounding)
     else:
         local, origin, remainder = _localised(x, y, weights, dtype, units.scale)
@@ -63,8 +63,8 @@ def read_data(given: Arguments) -> tuple[Design, AnyArray, Frame, Layout]:
     return design, y, frame, layout
 
 
-def _rounding_of_phases(x: np.ndarray, cycle: np.ndarray, units: Units) -> np.ndarray:
-    """How far apart the rounding of x, and of the cycle, may leave phases that are one."""
+def _rounding_of_folded(x: np.ndarray, cycle: np.ndarray, units: Units) -> np.ndarray:
+    """How far apart the rounding of x, and of the cycle, may leave two sites that fold to one."""
     is_float = x.dtype.kind == "f"
     reach: AnyArray = x
     if not is_float:
@@ -114,14 +114,14 @@ def _working_dtype(*pairs: tuple[object, AnyArray | None]) -> np.dtype:
 
 def _localised(
     x: AnyArray, y: AnyArray, weights: AnyArray | None, dtype: np.dtype, unit: float
-) -> tuple[AnyArray, coordinates.Parts, np.ndarray | None]:
+) -> tuple[AnyArray, coordinates.Expansion, np.ndarray | None]:
     """x from its origin; that origin; and what narrowing took off x, if the fit needs that."""
 
-    def measured(eligible: AnyArray | bool = True) -> tuple[AnyArray, coordinates.Parts]:
+    def measured(eligible: AnyArray | bool = True) -> tuple[AnyArray, coordinates.Expansion]:
         local, origin = coordinates.localise(x, dtype, eligible)
         return (local if unit == 1 else local / unit), origin
 
-    def rounding_of(local: AnyArray, origin: coordinates.Parts) -> coordinates.Rounding:
+    def rounding_of(local: AnyArray, origin: coordinates.Expansion) -> coordinates.Rounding:
         exact = coordinates.elapsed(x, [part[..., None] for part in origin])
         return coordinates.Rounding(exact / unit, np.asarray(local))
 

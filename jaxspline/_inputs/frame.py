@@ -27,10 +27,10 @@ class Points(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class Frame:
-    origin: coordinates.Parts
+    origin: coordinates.Expansion
     axis: int = field(metadata={"static": True})  # where the sites were, counted from the end
     units: Units = field(metadata={"static": True})
-    cycle: Any = None  # in parts, like the origin, if x was folded before it was narrowed
+    cycle: Any = None  # an expansion, like the origin, if x was folded before it was narrowed
 
     def site_axis(self, ndim: int) -> int:
         return max(self.axis, -ndim)  # batch axes may have been indexed away
@@ -57,8 +57,8 @@ class Frame:
         origin = self._columns
         t = self._in_seconds(t)
         if self._folds(t):
-            phase = coordinates.phase(t, origin, self._exact_cycle)
-            return (phase / self.units.scale).astype(origin[0].dtype)
+            on_cycle = coordinates.folded(t, origin, self._exact_cycle)
+            return (on_cycle / self.units.scale).astype(origin[0].dtype)
         if self._starts_at_zero and isinstance(t, np.ndarray) and t.dtype.kind == "f":
             with np.errstate(over="ignore"):
                 return t.astype(origin[0].dtype)
@@ -73,22 +73,22 @@ class Frame:
             exact = coordinates.elapsed(self._in_seconds(t), self._columns) / self.units.scale
         return coordinates.remainder(exact, self.localised(t))
 
-    def near(self, *places: AnyArray) -> tuple[list[AnyArray], np.ndarray | int]:
+    def near(self, *positions: AnyArray) -> tuple[list[AnyArray], np.ndarray | int]:
         """Localised together: on a cycle, all move back by the first one's whole turns."""
-        if not self._folds(*places):
-            return [replace(self, cycle=None).localised(t) for t in places], 0
+        if not self._folds(*positions):
+            return [replace(self, cycle=None).localised(t) for t in positions], 0
         origin = self._columns
-        times = [self._in_seconds(t) for t in places]
+        times = [self._in_seconds(t) for t in positions]
         elapsed = [coordinates.elapsed(t, origin) for t in times]
-        turns = elapsed[0] - np.nan_to_num(coordinates.phase(times[0], origin, self._exact_cycle))
+        turns = elapsed[0] - np.nan_to_num(coordinates.folded(times[0], origin, self._exact_cycle))
         local = [((t - turns) / self.units.scale).astype(origin[0].dtype) for t in elapsed]
         return local, turns / self.units.scale
 
     def _in_seconds(self, t: AnyArray) -> AnyArray:
         return t if self.units.scale == 1 or arrays.is_temporal(t) else t * self.units.scale
 
-    def _folds(self, *places: AnyArray) -> bool:
-        return self.cycle is not None and bool(self._on_host) and arrays.is_on_host(places)
+    def _folds(self, *positions: AnyArray) -> bool:
+        return self.cycle is not None and bool(self._on_host) and arrays.is_on_host(positions)
 
     @cached_property
     def _starts_at_zero(self) -> bool:

@@ -26,8 +26,8 @@ class Layout(NamedTuple):
     def read(self, option: Option) -> Any:
         """The option's numbers: checked and laid out, but not yet in the working type."""
         value = self.given.get(option)
-        if option.parts is not None:
-            return option.parts(self.read_value, value)
+        if option.visitor is not None:
+            return option.visitor(self.read_value, value)
         return self.read_value(option, value)
 
     def read_value(self, option: Option, value: object) -> AnyArray:

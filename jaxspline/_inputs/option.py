@@ -55,7 +55,7 @@ class Option:
         on_x: If it is in the units of x, it is converted to them before `reader` sees it.
         padding: For an array that runs along the sites or the points.
         masked: What a masked entry stands for.
-        parts: If the option holds several numbers, `parts(visit, value)` visits each.
+        visitor: If the option holds several numbers, `visitor(visit, value)` visits each.
         warns_if_bare: With times in x, a number without a unit gets a warning.
         is_output: It says what `smooth` is to return, so `fit` does not take it.
         in_layer: A layer takes it among its `**options`.
@@ -69,7 +69,7 @@ class Option:
     on_x: OnX | None = None
     padding: Fill | None = None
     masked: float = np.nan
-    parts: Callable[[Visit, Any], Any] | None = None
+    visitor: Callable[[Visit, Any], Any] | None = None
     warns_if_bare: bool = False
     is_output: bool = False
     in_layer: bool = False
@@ -90,10 +90,10 @@ class Option:
         """The value, with `visit` applied to each of its numbers that may differ between series."""
         if self.varies is Varies.NEVER or value is None:
             return value
-        if self.parts is None:
+        if self.visitor is None:
             return visit(self, value)
         whole = self.reader(value, self.name)
-        return None if whole is None else self.parts(visit, whole)
+        return None if whole is None else self.visitor(visit, whole)
 
     def __hash__(self) -> int:
         return hash(self.name)

@@ -17,7 +17,7 @@ STATIC = Varies.NEVER
 BY_SERIES = Varies.BY_SERIES
 
 
-def _parts_of_loss(visit: Visit, loss: Loss) -> Loss:
+def _visit_loss(visit: Visit, loss: Loss) -> Loss:
     reader = partial(readers.read_positive, below=loss._upper_limit)
     numbers = {}
     for field in fields(loss):
@@ -27,11 +27,11 @@ def _parts_of_loss(visit: Visit, loss: Loss) -> Loss:
     return replace(loss, **numbers)
 
 
-def _parts_of_pins(visit: Visit, pins: tuple[Pin, ...]) -> tuple[Pin, ...]:
+def _visit_pins(visit: Visit, pins: tuple[Pin, ...]) -> tuple[Pin, ...]:
     return tuple(Pin(visit(_PIN_X, pin.x), visit(_PIN_VALUE, pin.value), pin.nu) for pin in pins)
 
 
-def _parts_of_bounds(visit: Visit, bounds: tuple[object, object]) -> tuple[object, ...]:
+def _visit_bounds(visit: Visit, bounds: tuple[object, object]) -> tuple[object, ...]:
     return tuple(_BOUND.map_numbers(visit, bound) for bound in bounds)
 
 
@@ -49,11 +49,11 @@ ROUGHNESS = Option("roughness", None, Varies.BY_INTERVAL, readers.read_roughness
 CYCLE = Option(
     "cycle", None, BY_SERIES, readers.read_cycle, on_x=OnX.LENGTH, warns_if_bare=True, in_layer=True
 )
-LOSS = Option("loss", None, BY_SERIES, readers.read_loss, parts=_parts_of_loss, in_layer=True)
-PINS = Option("pins", (), BY_SERIES, readers.read_pins, parts=_parts_of_pins, in_layer=True)
+LOSS = Option("loss", None, BY_SERIES, readers.read_loss, visitor=_visit_loss, in_layer=True)
+PINS = Option("pins", (), BY_SERIES, readers.read_pins, visitor=_visit_pins, in_layer=True)
 SHAPE = Option("shape", None, STATIC, readers.read_shape, in_layer=True)
 BOUNDS = Option(
-    "bounds", None, BY_SERIES, readers.read_bounds, parts=_parts_of_bounds, in_layer=True
+    "bounds", None, BY_SERIES, readers.read_bounds, visitor=_visit_bounds, in_layer=True
 )
 
 # Stating the smoothness.

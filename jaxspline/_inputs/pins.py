@@ -19,7 +19,7 @@ class Pin:
     (0.0, 0.0)
 
     Attributes:
-        x: Anywhere, a site or not: one place, or one for each series.
+        x: Anywhere, a site or not: one position, or one for each series.
         value: One, or one for each series.
         nu: Below m.
     """

@@ -53,7 +53,7 @@ class Units(NamedTuple):
         return self.seconds if self.kind and self.seconds else 1.0
 
     def points(self, given: object, name: str) -> AnyArray:
-        """Places along x: numbers in its unit, or times of its kind."""
+        """Positions along x: numbers in its unit, or times of its kind."""
         array = self._converted(given, name)
         if not arrays.is_temporal(array):
             return array

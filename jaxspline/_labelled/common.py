@@ -41,7 +41,7 @@ class SiteLabels:
         return dates.tz_localize(self.units.zone) if dates.tz is None else dates
 
     def points(self, given: object, name: str) -> np.ndarray:
-        """Other places, checked against x, and as plain as it is."""
+        """Other positions, checked against x, and as plain as it is."""
         return np.asarray(self.units.points(self.units.same_kind(self.parsed(given), name), name))
 
     def checked(self, options: Options) -> Options:

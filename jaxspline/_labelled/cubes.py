@@ -56,13 +56,13 @@ def run_cube(
     if coordinate.ndim == 1 and not coordinate.variable.chunks:
         labels = coordinate.to_numpy() if coordinate.dtype == object else coordinate
         sites = common.SiteLabels(labels, name, time_unit)
-        places: object = sites.x
+        positions: object = sites.x
     else:  # each chunk has its own part. Only objects need one value to show what they are.
         is_object = coordinate.dtype == object
         first = (0,) * coordinate.ndim
         sample = np.ravel(coordinate[first]) if is_object else np.empty(0, coordinate.dtype)
         sites = common.SiteLabels(sample, name, time_unit)
-        places = _Operand(1)
+        positions = _Operand(1)
         operands.append(dims.unfilled(coordinate, np.nan).reset_coords(drop=True).rename(None))
         core_dims.append([dim])
     at = sites.parsed(options.get(AT))
@@ -96,7 +96,7 @@ def run_cube(
         data,
         weights if hasattr(weights, "dtype") else None,
     )
-    task = _CubeTask(job, sites.units, places, options, dtype, is_lazy)
+    task = _CubeTask(job, sites.units, positions, options, dtype, is_lazy)
     order = list(data.dims)
     along = dim
     sizes: dict[Hashable, int] = {}
@@ -163,7 +163,7 @@ def _coordinate(data: "xr.DataArray", dim: Hashable, x: Any) -> Any:
 
 
 def _result_types(task: _CubeTask, sites: common.SiteLabels) -> dict[Any, np.dtype]:
-    """Dask needs them in advance. A caller's function shows its own on a made-up series."""
+    """Dask needs the types in advance, so a caller's function is run on a made-up series."""
     if task.job is jobs.smooth:
         return {"fitted": task.dtype}
     if task.job is jobs.fit:
@@ -180,7 +180,7 @@ def _result_types(task: _CubeTask, sites: common.SiteLabels) -> dict[Any, np.dty
 
 
 def _with_whole_series(array: "xr.DataArray", core_dims: list[Hashable]) -> Any:
-    """Only its values: its coordinates may have chunks of their own."""
+    """Rechunk so that no series is cut. Coordinates are left alone: they may have other chunks."""
     values = array.variable
     if all(len(values.chunksizes.get(dim, ())) <= 1 for dim in core_dims):
         return array

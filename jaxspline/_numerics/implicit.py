@@ -158,8 +158,9 @@ def _fixed_point_jvp(
 
 
 def by_its_gradients(function: Callable[[], Array]) -> Array:
-    """`function()`, a few numbers. Their derivative is a product with their gradients, which are
-    found once, however often that derivative is applied.
+    """`function()`, which gives a few numbers, differentiated by way of their gradients.
+
+    The gradients are found once, however often the derivative is then applied.
     """
     converted, arguments = _with_closure(function)
     return _few_numbers(converted, *arguments)
@@ -184,7 +185,7 @@ def _few_numbers_jvp(
 def _with_closure(
     function: Callable[..., Array], *arguments: Array
 ) -> tuple[Callable[..., Array], list[Array]]:
-    """As a function of the arrays that it closes over, and then of its own arguments."""
+    """Returns `(converted, values)`. It takes the arrays closed over, and then the arguments."""
     traced = jax.make_jaxpr(function)(*arguments)
     jaxpr = traced.jaxpr
     count = len(traced.consts)

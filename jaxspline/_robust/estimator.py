@@ -24,11 +24,11 @@ class Findings(NamedTuple):
     """What an estimator finds out about the rows before it starts. It has no derivative."""
 
     screening: Screening | None = None
-    leaders: Array | None = None  # of rows that were recorded twice
+    leaders: Array | None = None  # (sites,): see `MergedRows`
 
 
 class Estimator:
-    """For one series. Whatever differs between losses, it asks of the loss."""
+    """The estimator for one series. Whatever differs between losses, it asks of the loss."""
 
     def __init__(
         self, plan: Plan, design: Design, y: Array, loss: Loss, known: Findings | None = None

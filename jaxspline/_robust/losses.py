@@ -34,7 +34,7 @@ class Loss(ABC):
         """The factor on the weight of each point whose error is u scales."""
 
     def _first_curve(self, sample: Sample) -> Array:
-        """Where the iteration starts: a level curve."""
+        """Where the iteration starts: a flat curve."""
         return jnp.full_like(sample.y, sample.series.centre)
 
     def _scale(self, sample: Sample, screening: Screening | None) -> scales.Scale:
@@ -244,7 +244,7 @@ class Baseline(Loss):
     def _first_curve(self, sample: Sample) -> Array:
         """The data themselves, so that the first step is the plain fit.
 
-        From a level curve, the high end of a slope would be rejected for good.
+        From a flat curve, the high end of a slope would be rejected for good.
         """
         return sample.y
 

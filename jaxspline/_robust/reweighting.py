@@ -51,7 +51,7 @@ def _checked(loss: Loss) -> tuple[Loss, Array]:
     return cleaned, jax.tree.reduce(operator.and_, is_good, jnp.bool(True))
 
 
-class _Phase(NamedTuple):
+class _PhaseRules(NamedTuple):
     """How to run some of the reweightings."""
 
     is_last: Array | bool
@@ -60,7 +60,7 @@ class _Phase(NamedTuple):
     most_steps: Array | int
 
 
-def _phases(estimator: Estimator) -> _Phase:
+def _phases(estimator: Estimator) -> _PhaseRules:
     """A pilot at a fixed lam; a convex loss with one scale; and then the estimator itself.
 
     The scale starts wide, and narrows. So nothing is rejected until the curve has had its chance.
@@ -71,14 +71,14 @@ def _phases(estimator: Estimator) -> _Phase:
     tolerance = loss._tolerance(sample)
     phases = []
     if sample.chooses_lam:
-        phases.append(_Phase(False, False, _ROUGH_TOLERANCE, _MOST_ROUGH_STEPS))
+        phases.append(_PhaseRules(False, False, _ROUGH_TOLERANCE, _MOST_ROUGH_STEPS))
     if sample.chooses_lam or loss._screens_outliers:
-        phases.append(_Phase(False, True, _ROUGH_TOLERANCE, _MOST_ROUGH_STEPS))
+        phases.append(_PhaseRules(False, True, _ROUGH_TOLERANCE, _MOST_ROUGH_STEPS))
     elif loss._convex_start is not None:
-        phases.append(_Phase(False, True, tolerance, MAX_STEPS))
-    phases.append(_Phase(True, True, tolerance, MAX_STEPS))
+        phases.append(_PhaseRules(False, True, tolerance, MAX_STEPS))
+    phases.append(_PhaseRules(True, True, tolerance, MAX_STEPS))
     is_last, moves_lam, tolerances, most_steps = map(jnp.array, zip(*phases, strict=True))
-    return _Phase(
+    return _PhaseRules(
         is_last, moves_lam, tolerances.astype(sample.y.dtype), most_steps.astype(jnp.int32)
     )
 
@@ -114,7 +114,9 @@ def _iterate(plan: Plan, design: Design, y: Array, loss: Loss) -> _Reweighted:
     return end._replace(findings=estimator.findings)
 
 
-def _run_phase(estimator: Estimator, end: _Reweighted, phase: _Phase) -> tuple[_Reweighted, None]:
+def _run_phase(
+    estimator: Estimator, end: _Reweighted, phase: _PhaseRules
+) -> tuple[_Reweighted, None]:
     estimate = end.estimate
     evaluations = end.evaluations
     smoothness = estimator.smoothness
@@ -129,7 +131,7 @@ def _run_phase(estimator: Estimator, end: _Reweighted, phase: _Phase) -> tuple[_
         old = loop.estimate
         new = estimator.step(old, phase.is_last, phase.moves_lam)
         is_moving = _has_moved(estimator.sample, old, new, phase.tolerance)
-        swings = is_moving & (loop.steps >= PATIENCE)  # half steps end a swing
+        swings = is_moving & (loop.steps >= PATIENCE)  # halving the steps ends an oscillation
         new = jax.tree.map(lambda a, b: jnp.where(swings & (a != b), (a + b) / 2, b), old, new)
         return _ReweightingLoop(new, is_moving, loop.steps + 1)
 
@@ -147,7 +149,7 @@ def _has_moved(sample: Sample, old: Estimate, new: Estimate, tolerance: Array | 
     change_of_curve = sample.root_weights * abs(new.fitted - old.fitted)
     change_of_scale = abs(new.local * scale - old.local * jnp.exp(old.log_scale))
     rounding, _ = sample.rounding(new)
-    # A wide local scale is the curve's own misfit, not noise, and so excuses less.
+    # Only the root of the local factor widens the tolerance, since it shows misfit more than noise.
     allowed = tolerance * jnp.sqrt(new.local) * scale + rounding
     moves = (sample.root_weights > 0) & (jnp.maximum(change_of_curve, change_of_scale) > allowed)
     return moves.any() | (abs(new.log_lam - old.log_lam) > 0.2)

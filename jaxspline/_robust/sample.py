@@ -75,7 +75,7 @@ class Sample(NamedTuple):
         return lax.stop_gradient(self.root_weights * abs(values)).max()
 
     def rounding(self, estimate: Estimate) -> tuple[Array, Array]:
-        """How far rounding alone might move each error, and the least of that on average.
+        """How far rounding alone might move each error, and a lower bound on the mean of that.
 
         A tall peak costs digits only nearby. A level costs few, since the sweeps take it off.
         """

@@ -27,7 +27,7 @@ _PILOT_SITES = 5  # for each df of the first fit, which a lone outlier cannot be
 
 
 class Smoothness:
-    """Its lam is that for the pseudo-data. Times mean(psi'), it is the loss's."""
+    """Chooses lam for the pseudo-data. Multiplied by mean(psi'), that is the lam for the loss."""
 
     def __init__(
         self, plan: Plan, series: Series, design: Design, trusts_ties: bool, leaders: Array | None
@@ -96,9 +96,9 @@ class Smoothness:
         bend = (above + below - 2 * here) / width**2
         bend = jnp.maximum(bend, abs(slope) / range_.stride + self.series.eps)
         step = -slope / lax.stop_gradient(bend)
-        is_level = is_finite & (abs(above - below) <= range_.noise)
-        step -= lax.stop_gradient(jnp.where(is_level, step, 0))
-        if totals.df is None:  # one sweep of REML gives only the determinant, whose slope holds it
+        is_flat = is_finite & (abs(above - below) <= range_.noise)
+        step -= lax.stop_gradient(jnp.where(is_flat, step, 0))
+        if totals.df is None:  # one sweep of REML gives no df, but the determinant's slope does
             return step, self.space.least_df + (totals.log_det[0] - totals.log_det[2]) / (2 * width)
         return step, totals.df[1]
 

@@ -16,8 +16,8 @@ _CLIP = 1.35  # local scales; a larger error counts as this in the running varia
 _FAR = 5.0  # local scales; errors beyond this get less weight in the running variance
 _FAR_SHARE = 0.4  # the weight that they get
 _CLIPPED_VARIANCE = 0.71256  # the mean of min(z^2, _CLIP^2) for a unit normal
-_WINDOW = 1.5  # in sites for each df, which is about 0.7 of the smoother's period,
-_FEWEST_IN_WINDOW = 5  # but at least this many points
+_WINDOW = 1.5  # of the running variance, in sites for each df: about 0.7 of the smoother's period
+_FEWEST_IN_WINDOW = 5  # points
 # Floors on the scale, as shares of the typical miss in `least_scale`.
 _OWN_ERROR = 0.05
 _ROUNDING_ERROR = 0.5
@@ -30,12 +30,12 @@ _MOST_BIAS_INSIDE = 0.002  # as a share of the range of a baseline
 _NOISE_PER_MISS = 1.54  # the geometric mean of the misses is 0.65 for unit noise on an even grid
 
 
-def m_scale(errors: Array, say: Array, count: Array, log_scale: Array) -> Array:
-    """A step to where the mean bisquare loss is half its most. Half the errors cannot spoil that.
+def m_scale(errors: Array, counted: Array, count: Array, log_scale: Array) -> Array:
+    """One Newton step to the log scale at which the mean bisquare loss is half its maximum.
 
-    Only the errors that have a `say` count, and `count` is their number.
+    Up to half the errors may be outliers. Only those that are `counted` enter; `count` is how many.
     """
-    t = jnp.where(say, jnp.clip(errors / (_CUTOFF * jnp.exp(log_scale)), -1, 1) ** 2, 0)
+    t = jnp.where(counted, jnp.clip(errors / (_CUTOFF * jnp.exp(log_scale)), -1, 1) ** 2, 0)
     loss = jnp.sum(1 - (1 - t) ** 3)
     fall = jnp.sum(6 * t * (1 - t) ** 2)  # of the loss, as the log scale rises
     count = jnp.maximum(count, 1)
@@ -121,11 +121,11 @@ def local_variance(sample: Sample, trusted: Array, errors: Array, local: Array, 
     """
     series = sample.series
     size = jnp.minimum(abs(errors) / local, 10 * _FAR)
-    say = jnp.where(trusted, _FAR_SHARE + (1 - _FAR_SHARE) / (1 + (size / _FAR) ** 4), 0)
-    squares = say * (jnp.minimum(size, _CLIP) * local) ** 2
+    influence = jnp.where(trusted, _FAR_SHARE + (1 - _FAR_SHARE) / (1 + (size / _FAR) ** 4), 0)
+    squares = influence * (jnp.minimum(size, _CLIP) * local) ** 2
     sites = _distinct_sites(series)
     window = jnp.maximum(_WINDOW / df, _FEWEST_IN_WINDOW / jnp.maximum(series.count, 1)) * sites
-    total, weight = _window_sums(sample, (squares, say), jnp.exp(-2 / window), sites)
+    total, weight = _window_sums(sample, (squares, influence), jnp.exp(-2 / window), sites)
     return total / (_CLIPPED_VARIANCE * jnp.maximum(weight, _FAR_SHARE))
 
 
@@ -136,7 +136,7 @@ def _distinct_sites(series: Series) -> Array:
 def _window_sums(
     sample: Sample, values: Sequence[Array], decay: Array, sites: Array
 ) -> list[Array]:
-    """Each term decays with every distinct site that lies between. So ties have no order."""
+    """Two-sided running sums. A term decays at each distinct site, so tied rows count alike."""
     decays = jnp.where(sample.series.steps > 0, decay, 1)
 
     def rightward(sums: list[Array], site: tuple) -> tuple[list[Array], list[Array]]:
@@ -150,7 +150,7 @@ def _window_sums(
         scan = sample.solver.sweeps.scan
         zeros = [jnp.zeros_like(decay)] * len(values)
         ends, sums = scan(step, zeros, (decays, values), reverse=reverse)
-        if sample.series.model.cyclic:  # what leaves at one end comes in at the other, for ever
+        if sample.series.model.cyclic:  # the sums wrap around the cycle, as a geometric series
             start = [end * decay / (1 - decay**sites) for end in ends]
             _, sums = scan(step, start, (decays, values), reverse=reverse)
         return sums
@@ -164,12 +164,13 @@ def log_rounding(series: Series) -> Array:
 
 
 def least_scale(sample: Sample) -> tuple[Array, Array]:
-    """The log of a floor, from how far each y is from the line through its neighbours; and about
-    the standard deviation of the noise that those misses show, which is 0 if most are.
+    """The log of a floor on the scale, and a rough standard deviation of the noise.
 
-    Without noise, errors far below that are the spline's own. Data that are often flat and often
-    not are rounded, or are counts, and their floor is the error of rounding. Two levels, of which
-    one is rare, are a constant with spikes.
+    Both come from the misses: how far each y is from the line through its neighbours. If most
+    misses are 0, the noise is 0. Errors far below the typical miss are the spline's own.
+
+    Data that are often flat and often not are rounded, or are counts, so their floor is the error
+    of rounding. But data with only two values, one of them rare, are a constant with spikes.
     """
     series = sample.series
     y = sample.y
@@ -191,8 +192,10 @@ def least_scale(sample: Sample) -> tuple[Array, Array]:
         misses, 1
     )
     lowest = y.min(where=series.observed, initial=jnp.inf)
-    has_levels = y.max(where=series.observed, initial=-jnp.inf) - lowest > 2.5 * jnp.exp(log_miss)
-    is_rounded = (flats > 0.1 * lines) & (misses > jnp.where(has_levels, 0.2, 0.5) * lines)
+    has_many_values = y.max(where=series.observed, initial=-jnp.inf) - lowest > 2.5 * jnp.exp(
+        log_miss
+    )
+    is_rounded = (flats > 0.1 * lines) & (misses > jnp.where(has_many_values, 0.2, 0.5) * lines)
     floor = log_miss + log_root_weight + math.log(_OWN_ERROR)
     floor = jnp.where(is_rounded, floor + math.log(_ROUNDING_ERROR / _OWN_ERROR), floor)
     noise = _NOISE_PER_MISS * jnp.exp(log_miss + log_root_weight)

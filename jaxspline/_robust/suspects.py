@@ -28,8 +28,8 @@ _RUN = 3, 4  # the loss alone rejects shorter runs, and longer ones are taken fo
 class Screening(NamedTuple):
     """Which rows are suspects, and which are cleared."""
 
-    suspects: Array
-    cleared: Array
+    suspects: Array  # (sites,)
+    cleared: Array  # (sites,)
 
 
 class _Row(NamedTuple):
@@ -50,7 +50,7 @@ class _Walk(NamedTuple):
 
 
 def screen(sample: Sample, typical_miss: Array) -> Screening:
-    """A miss below `typical_miss` counts as that."""
+    """Walk the series from each end. No miss counts as less than `typical_miss`."""
     series = sample.series
     y = sample.y
     behind = series.steps
@@ -80,9 +80,7 @@ def screen(sample: Sample, typical_miss: Array) -> Screening:
 def _walk(
     sample: Sample, rows: tuple[Array, ...], typical_miss: Array, reverse: bool
 ) -> tuple[Array, Array, Array]:
-    """At each row: how many rows have been passed since the last jump, and since the last end; and
-    whether it goes on with a bend.
-    """
+    """For each row: the rows since the last jump and since the last end, and whether it bends."""
 
     def take(carry: tuple[_Walk, Array], row: tuple[Array, ...]) -> tuple[tuple, tuple]:
         old, typical = carry
@@ -102,7 +100,7 @@ def _walk(
         untied = jnp.where(is_untied, old.untied + 1, 0)
         is_end = step > _GAP
         is_judged = (untied >= 5) & ~is_end
-        is_calm = old.since_jump > 4  # neither of the two misses is the echo of a jump
+        is_calm = old.since_jump > 4  # no earlier jump is the cause of the last two misses
         bend = jnp.sign(miss) * (last.miss + before_last.miss)
         bends = is_judged & is_calm & (bend > _BEND * noise)
         is_jump = is_judged & (abs(miss) > jnp.where(bends, _JUMP_IN_A_BEND, _JUMP) * usual)

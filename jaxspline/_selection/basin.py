@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxspline._selection.minimisers import GOLDEN_FRACTION, spacing_for
-from jaxspline._selection.stages import AS_GOOD_AS_THERE, Point, Range, select
+from jaxspline._selection.phases import AS_GOOD_AS_THERE, Point, Range, select
 
 POINTS = 5
 _PATIENCE = 8  # steps; after so many, every other one is a golden section, so that the search ends
@@ -22,8 +22,8 @@ _MOST_STEPS_IF_NARROW = 12
 # The error of a quartic's minimum is about 1/120 of the product of its distances from the four
 # farthest points. The search ends when that product is below this many spacings to the fourth.
 _MOST_SPREAD = 12
-# On the way to a bound, the last stop is this far from it. The score is a parabola in lam there, so
-# the bound beats this stop only if the minimum is as good as at the bound.
+# On the way to a bound, the last trial before the bound is this far from it. The score is a
+# parabola in lam there. So if the bound scores lower still, the minimum is as good as at the bound.
 _LAST_STOP = AS_GOOD_AS_THERE + 0.7
 # Two distances within this ratio count as equal. On the grid they often are equal, and if rounding
 # chose between them, then the least change in x could send the search down another path.
@@ -51,16 +51,16 @@ class Basin(NamedTuple):
 
     @classmethod
     def around(cls, range_: Range, best: Point) -> "Basin":
-        """To refine a minimum that another search has located roughly."""
+        """A basin that refines a minimum that another search has located roughly."""
         unknown = Point(best.at, jnp.full_like(best.at, jnp.inf))
         reach = 0.9 * spacing_for(best.at)
         points = [best] + [unknown] * (POINTS - 1)
         return cls.start(range_, points, best.at - reach, best, best.at + reach).aimed(range_)
 
     def told(self, range_: Range, value: Array) -> "Basin":
-        """With the objective's value at the trial."""
+        """The basin after the objective has given this value at the trial."""
         new = Point(self.trial, jnp.where(jnp.isnan(value), jnp.inf, value))
-        # Level ground leads on towards a bound. A point outside the bracket serves only the fit.
+        # Flat ground leads on towards a bound. A point outside the bracket serves only the fit.
         is_outward = jnp.isinf(jnp.where(new.at < self.best.at, self.low, self.high))
         is_inside = (new.at > self.low) & (new.at < self.high)
         margin = jnp.where(is_outward, range_.noise, 0)
@@ -77,7 +77,7 @@ class Basin(NamedTuple):
         ).aimed(range_)
 
     def aimed(self, range_: Range) -> "Basin":
-        """With the quartic's estimate and the trial that it calls for."""
+        """The basin with a new estimate from the quartic, and the trial that this calls for."""
         best = self.best
         spacing = spacing_for(self.best.at)
         low, high = self._bracket(range_)
@@ -92,7 +92,7 @@ class Basin(NamedTuple):
         estimate = select(is_trusted, vertex, best)
         distances = [_distance(point, estimate.at) for point in self.points]
         spread = reduce(mul, _without_least(distances))
-        place, has_room = _first_free_place(self.points, estimate.at)
+        position, has_room = _first_free_position(self.points, estimate.at)
         finished = is_trusted & (spread <= _MOST_SPREAD * spacing**4)
         finished |= (is_trusted | is_narrow) & ~has_room
         finished |= is_narrow & (self.steps >= _MOST_STEPS_IF_NARROW)
@@ -106,7 +106,7 @@ class Basin(NamedTuple):
         has_arrived |= is_on_bound & range_.in_tail(low) & range_.in_tail(high)
         aimed = self._replace(
             estimate=select(has_arrived | is_open, best, estimate),
-            trial=jnp.where(plays_safe, safe_trial, place),
+            trial=jnp.where(plays_safe, safe_trial, position),
             finished=has_arrived | (finished & ~is_open),
         )
         return lax.optimization_barrier(aimed)
@@ -128,7 +128,10 @@ class Basin(NamedTuple):
 
 
 def _stop_below(range_: Range, here: Array) -> Array:
-    """Near ties put the lower bound far away, and may put a minimum anywhere on the way to it."""
+    """The next trial towards the lower bound.
+
+    Its step is limited, because near ties put that bound far away, with a minimum anywhere between.
+    """
     longest = jnp.maximum(range_.core_lower - here, 2 * range_.stride)
     return jnp.maximum(_halfway(here, range_.lower), here - longest)
 
@@ -140,12 +143,12 @@ def _halfway(here: Array, bound: Array) -> Array:
     return bound + jnp.copysign(left, here - bound)
 
 
-def _distance(point: Point, place: Array) -> Array:
-    return jnp.where(point.value < jnp.inf, abs(point.at - place), jnp.inf)
+def _distance(point: Point, position: Array) -> Array:
+    return jnp.where(point.value < jnp.inf, abs(point.at - position), jnp.inf)
 
 
 def _without_farthest(points: Sequence[Point], centre: Array) -> list[Point]:
-    """The others keep their order."""
+    """Drop the point that is farthest from the centre. The others keep their order."""
     distances = [_distance(point, centre) for point in points]
     farthest = reduce(jnp.maximum, distances)
     kept = []
@@ -165,8 +168,8 @@ def _without_least(numbers: Sequence[Array]) -> list[Array]:
     return others
 
 
-def _first_free_place(points: Sequence[Point], centre: Array) -> tuple[Array, Array]:
-    """The nearest of five places around the centre with no point near it, and whether one is free.
+def _first_free_position(points: Sequence[Point], centre: Array) -> tuple[Array, Array]:
+    """The nearest free one of five positions around the centre, and whether any is free.
 
     Values that stood closer together would give a quartic that follows their noise.
     """
@@ -174,33 +177,33 @@ def _first_free_place(points: Sequence[Point], centre: Array) -> tuple[Array, Ar
     found = centre
     has_room = jnp.bool(False)
     for offset in (-2, 2, -1, 1, 0):
-        place = centre + offset * spacing
-        is_free = reduce(jnp.minimum, [abs(point.at - place) for point in points]) > spacing / 2
-        found = jnp.where(is_free, place, found)
+        position = centre + offset * spacing
+        is_free = reduce(jnp.minimum, [abs(point.at - position) for point in points]) > spacing / 2
+        found = jnp.where(is_free, position, found)
         has_room |= is_free
     return found, has_room
 
 
 def _quartic_minimum(points: Sequence[Point], start: Array) -> tuple[Point, Array]:
     """Newton steps from `start` on the polynomial through the points, and whether they settled."""
-    places = [point.at - start for point in points]
+    positions = [point.at - start for point in points]
     differences = [point.value for point in points]
     newton_form = []
     for order in range(1, POINTS + 1):
         # A point with no value lowers the degree.
         newton_form.append(jnp.where(jnp.isfinite(differences[0]), differences[0], 0))
         differences = [
-            (differences[k + 1] - differences[k]) / (places[k + order] - places[k])
+            (differences[k + 1] - differences[k]) / (positions[k + order] - positions[k])
             for k in range(POINTS - order)
         ]
 
     def read(offset: Array) -> tuple[Array, Array, Array]:
         value = newton_form[-1]
         slope = half_curvature = jnp.zeros_like(value)
-        for coefficient, place in zip(newton_form[-2::-1], places[-2::-1], strict=True):
-            half_curvature = half_curvature * (offset - place) + slope
-            slope = slope * (offset - place) + value
-            value = value * (offset - place) + coefficient
+        for coefficient, position in zip(newton_form[-2::-1], positions[-2::-1], strict=True):
+            half_curvature = half_curvature * (offset - position) + slope
+            slope = slope * (offset - position) + value
+            value = value * (offset - position) + coefficient
         return value, slope, 2 * half_curvature
 
     offset = jnp.zeros_like(start)

@@ -11,11 +11,11 @@ from jaxspline._backend.primitive import per_series
 from jaxspline._model import Design, Model, Settled
 from jaxspline._numerics.implicit import as_root
 from jaxspline._selection.objectives import Objective, objective_of, totals_at
+from jaxspline._selection.phases import Range
 from jaxspline._selection.pool import Pool
 from jaxspline._selection.repeats import like_leaders, merge_copies
 from jaxspline._selection.searches import Found
 from jaxspline._selection.space import SearchSpace, search_space
-from jaxspline._selection.stages import Range
 from jaxspline._series.checks import search_status
 from jaxspline._series.scores import Totals
 from jaxspline._series.series import Series
@@ -26,7 +26,7 @@ class _Survey(NamedTuple):
     """What is found out once about each series, whatever lam is."""
 
     spaces: SearchSpace
-    leaders: Array | None  # of rows that were recorded twice
+    leaders: Array | None  # (sites,): see `MergedRows`
 
 
 _Surveyed = tuple[Design, Array, _Survey]  # a batch's design, its y, and its survey
@@ -52,7 +52,8 @@ def choose(model: Model, design: Design, y: Array) -> Settled:
         found, survey = per_series(_search_series, task, *fixed, init, like=_like_a_search)
         start = survey.spaces.range.start
 
-    # A lam between the bounds moves with the data. For any other, a harmless one stands in.
+    # Only a lam between the bounds moves with the data. For any other, differentiate at the start
+    # of the search, where the condition is finite, and then discard that derivative.
     is_interior = jnp.isfinite(found.log_lam) & ~found.at_bound
     root = as_root(
         partial(_condition_of_pool if is_pooled else _conditions_of_batch, model),

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxspline._model import Optimiser
-from jaxspline._selection.stages import Point, Range, Reading
+from jaxspline._selection.phases import Point, Range, Reading
 
 MAX_OPTIMISER_STEPS = 2000
 _LONGEST_STEP = 3  # strides

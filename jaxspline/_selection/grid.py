@@ -10,14 +10,14 @@ from jax import Array, lax
 from jaxspline._backend.ordering import in_any_lane
 from jaxspline._backend.plan import Loops
 from jaxspline._selection.basin import POINTS, Basin
-from jaxspline._selection.stages import Point, Range, Reading, select
+from jaxspline._selection.phases import Point, Range, Reading, select
 
 GRID_POINTS = 13
 _Choice = TypeVar("_Choice")
 
 
 class Refinement(NamedTuple):
-    """A stage that refines one basin, and then a second if that might go deeper."""
+    """A phase that refines one basin, and then a second if that might go deeper."""
 
     range: Range
     basin: Basin
@@ -31,7 +31,7 @@ class Refinement(NamedTuple):
 
     @classmethod
     def around(cls, range_: Range, best: Point) -> "Refinement":
-        """Of one minimum that another search has located roughly."""
+        """The refinement of one minimum that another search has located roughly."""
         basin = Basin.around(range_, best)
         return cls.of(range_, basin, basin, jnp.full_like(best.at, jnp.inf))
 
@@ -73,7 +73,7 @@ def try_grid(
 
 class _GridLoop(NamedTuple):
     position: Array  # the same for all the series of a tile
-    values: Array
+    values: Array  # (GRID_POINTS,)
     lowest: Array
     evaluations: Array
     going: Array
@@ -106,7 +106,7 @@ def _until_hopeless(
 
 
 def _promising_dips(range_: Range, values: list[Array]) -> Refinement:
-    """Of the lowest value on the grid, and of the other dip that might go deepest."""
+    """Refine the lowest value on the grid, and then the other dip that might go deepest."""
     unknown = jnp.full_like(range_.start, jnp.inf)
     values = [select(value < unknown, value, unknown) for value in values]
 
@@ -116,8 +116,8 @@ def _promising_dips(range_: Range, values: list[Array]) -> Refinement:
     for k, value in enumerate(values):
         best = jnp.where(value <= as_good, jnp.int32(k), best)
 
-    # A parabola is a rough guide, so allow a dip twice the depth that it shows. The two ends have
-    # no parabola: give the lower one its doubt, and extend the upper one's fall.
+    # Guess how low each dip might go. A parabola is a rough guide, so allow twice its depth. The
+    # ends have no parabola: the lower may fall by `doubt`, and the upper may go on falling.
     triples = list(zip([unknown, *values], values, [*values[1:], unknown], strict=False))
     hopes = [middle - _depth(left, middle, right) for left, middle, right in triples[1:-1]]
     hopes = [values[0] - range_.doubt, *hopes, values[-1] + 2 * (values[-1] - values[-2])]
@@ -134,14 +134,14 @@ def _promising_dips(range_: Range, values: list[Array]) -> Refinement:
 
 
 def _depth(left: Array, middle: Array, right: Array) -> Array:
-    """Twice that of the parabola through three evenly spaced values, below the middle one."""
+    """Twice the depth, below the middle value, of the parabola through three evenly spaced ones."""
     bend = left + right - 2 * middle
     is_convex = (bend > 0) & (bend < jnp.inf)
     return jnp.where(is_convex, right - left, 0) ** 2 / jnp.where(is_convex, 4 * bend, 1)
 
 
 def _basin(range_: Range, values: Sequence[Array], index: Array) -> Basin:
-    """Around one point of the grid. At either end of the grid, its outer side is open."""
+    """The basin around one point of the grid. At either end, its outer side is open."""
     first = jnp.clip(index - POINTS // 2, 0, GRID_POINTS - POINTS)
     windows = [values[k : k + POINTS] for k in range(GRID_POINTS - POINTS + 1)]
     nearest = _pick(windows, first)

@@ -1,4 +1,4 @@
-"""Stages that close in on a minimum from the objective's values alone."""
+"""Phases that close in on a minimum from the objective's values alone."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxspline._selection.stages import Point, Reading, select
+from jaxspline._selection.phases import Point, Reading, select
 
 GOLDEN_FRACTION = (3 - math.sqrt(5)) / 2
 

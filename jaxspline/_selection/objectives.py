@@ -12,8 +12,8 @@ from jaxspline._model import Design, Selection
 from jaxspline._numerics.logs import floored_log
 from jaxspline._selection import searches
 from jaxspline._selection.descent import with_slope
+from jaxspline._selection.phases import Reading
 from jaxspline._selection.space import SearchSpace, search_space
-from jaxspline._selection.stages import Reading
 from jaxspline._series import scores
 from jaxspline._series.quick_scores import quick_totals
 from jaxspline._series.scores import Totals
@@ -65,7 +65,7 @@ class Objective(NamedTuple):
         lower, upper = space.range.lower, space.range.upper
         tilt = (upper - log_lam) / jnp.maximum(upper - lower, 1)
         is_flat = space.distinct <= space.least_df
-        if self.criterion != "mse":  # the others say nothing of lam when one residual is free
+        if self.criterion != "mse":  # the others do not depend on lam if n - m is 1
             is_flat |= freedom <= 1
             log_score = jnp.maximum(log_score, floored_log(space.rounding / count) + tilt)
         floor = None
@@ -77,19 +77,19 @@ class Objective(NamedTuple):
         return Reading(value, at_lower_limit=totals.interpolates, floor=floor)
 
     def _log_loss(self, totals: Totals) -> Array:
-        """Of the mean over the points."""
+        """The logarithm of the mean loss of a point."""
         totals = scores.with_gamma(totals, self.gamma)
         return floored_log(totals.loss / jnp.maximum(self.space.n, 1))
 
     def condition(self, log_lam: Array) -> Array:
-        """0 at the answer, and rising through it."""
+        """The equation that the chosen lam satisfies: this is 0 there, and rises through it."""
         if self.df is None:
             return with_slope(self.value)(log_lam).slope
         totals = self.quick_totals or self.totals
         return self._log_odds(self.df) - self._log_odds(totals(log_lam).df)
 
     def _log_odds(self, df: Array) -> Array:
-        """Nearly linear in log lam from one end of the range to the other."""
+        """The log odds of df within its range. They are nearly linear in log lam."""
         margin = jnp.finfo(df.dtype).eps
         above = df - self.space.least_df
         below = self.space.distinct - df

@@ -4,8 +4,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxspline._backend.sharding import pooling_axes
+from jaxspline._selection.phases import Range
 from jaxspline._selection.space import SearchSpace
-from jaxspline._selection.stages import Range
 from jaxspline._series.scores import Totals
 from jaxspline._solver.arithmetic import reciprocal
 

@@ -30,16 +30,16 @@ _LONGEST_STEP = 20
 _MOST_VARIANCE = 0.5  # of copies within a place, as a share of the variance of the noise
 _FEWEST_PLACES = 6
 
-# True replicates of a curve that zigzags look like copies of noise. So copies must be all but exact
-# if there are few places, or two of three signs of that: the rows tie exactly, a place has several
-# of them, and little but noise would be left once they were merged.
+# True replicates of a curve that zigzags look like copies of noise. Where that may be so, only rows
+# that agree almost exactly count as copies. It may be so if there are few places, or if two of
+# these hold: the rows tie exactly, each place has several, and merging would leave mostly noise.
 _MOST_VARIANCE_IF_IN_DOUBT = 1e-4
 _MANY_PLACES = 30
 _MOST_ROWS = 2.5  # in a place, on average
 _MOST_NOISE = 0.25  # as a share of the variance of the places
 
 _CHANCE = 0.01  # honest rows would lie as near, and agree as closely, less often than this
-_ENOUGH_MISSES = 10  # show that there is noise, even if most of the series is flat
+_ENOUGH_MISSES = 10  # this many show that there is noise, even in a mostly flat series
 _MOST_PER_PLACE = 3.0  # under a loss, an outlier adds at most this many noise variances
 _MEDIAN_SIZE = 0.6745  # of a unit normal
 
@@ -48,11 +48,11 @@ class MergedRows(NamedTuple):
     """The series that chooses lam, and where each row went."""
 
     series: Series
-    leaders: Array | None = None  # for each row, the position of the first row of its place
-    shares: Array | None = None  # of each row in the weight of its place
+    leaders: Array | None = None  # (sites,): the position of the first row of each row's place
+    shares: Array | None = None  # (sites,): of each row in the weight of its place
 
     def refilled(self, y: Array) -> Series:
-        """With other values in the rows."""
+        """The merged series, with these values in the original rows."""
         leaders = self.leaders
         shares = self.shares
         if leaders is None or shares is None:
@@ -68,7 +68,7 @@ class MergedRows(NamedTuple):
 def may_merge(model: Model) -> bool:
     if model.selection is None or model.known_apart or model.leave_out:
         return False
-    is_for_compat = isinstance(model.selection.search, Golden)  # whose sites never tie
+    is_for_compat = isinstance(model.selection.search, Golden)  # GCVSPL allows no ties
     return model.selection.criterion not in ("df", "mse") and not is_for_compat
 
 
@@ -99,7 +99,7 @@ def merge_copies(
 
 
 def like_leaders(model: Model, x: Array) -> Array | None:
-    """Something of their shape and type."""
+    """An array with the shape and type of the leaders, if this model has any."""
     return jnp.zeros(x.shape, jnp.int32) if may_merge(model) else None
 
 
@@ -178,9 +178,11 @@ def _mean_step(series: Series) -> Array:
 
 
 class _Rows(NamedTuple):
+    """Each field has the shape (sites,)."""
+
     leaders: Array
     earlier: Array  # at the first row of a place, the position of that of the place before, or -1
-    counts: Array  # whether the row has a say
+    counts: Array  # whether the row is counted in the judgement
     weights: Array
     y: Array
     steps: Array
@@ -257,7 +259,7 @@ def _misses(earlier: Array, y: Array, variance: Array, step: Array, eps: float) 
 
 
 def _median(sizes: Array, count: Array, log_start: Array) -> Array:
-    """Roughly that of `count` sizes, by Newton steps. A sort would cost as much as the search."""
+    """A rough median of `count` sizes, by Newton steps. A sort would cost as much as the search."""
 
     def step(_: int, log_median: Array) -> Array:
         above = jnp.sum(sizes > jnp.exp(log_median), dtype=sizes.dtype) / count
@@ -267,7 +269,7 @@ def _median(sizes: Array, count: Array, log_start: Array) -> Array:
 
 
 def _seldom_below(df: Array, chance: Array) -> Array:
-    """A variance with this many df falls below what share r of its truth by that chance?
+    """The r such that a variance with this many df is below r times its truth by that chance.
 
     By Chernoff's bound, the probability of that is at most (r exp(1 - r))^(df / 2).
     """

@@ -11,7 +11,7 @@ from jaxspline._model import Golden, Optimiser, Search
 from jaxspline._selection import descent
 from jaxspline._selection.grid import Refinement, try_grid
 from jaxspline._selection.minimisers import Brent, BrentRules, spacing_for
-from jaxspline._selection.stages import Bracketing, MoveToBound, Range, Reading, Stage, run
+from jaxspline._selection.phases import Bracketing, MoveToBound, Phase, Range, Reading, run
 
 _PLAIN = Loops()
 
@@ -40,10 +40,10 @@ def minimise(
     if not isinstance(search, str):
         return _by_optimiser(objective, range_, search)
 
-    # A named search is a first stage, and the stages that follow on from it.
+    # A named search is a first phase, and the phases that follow on from it.
     read = quick or (lambda at: Reading(objective(at)))
-    first: Stage
-    successors: list[Callable[..., Stage]] = []
+    first: Phase
+    successors: list[Callable[..., Phase]] = []
     tried_on_grid: Array | int = 0
     if search == "global":
         first, tried_on_grid = try_grid(read, range_, loops)
@@ -57,10 +57,10 @@ def minimise(
             lambda bracket: Brent.within(rules, bracket.behind, bracket.best, bracket.ahead),
             lambda brent: Refinement.around(range_, brent.best),
         ]
-    successors.append(lambda stage: MoveToBound.start(range_, stage.best))
+    successors.append(lambda phase: MoveToBound.start(range_, phase.best))
     end = run(read, first, *successors, compound=loops.compound)
-    at_bound = end.stage.at_bound | end.at_lower_limit
-    return Found(end.stage.best.at, at_bound, end.converged, end.evaluations + tried_on_grid)
+    at_bound = end.phase.at_bound | end.at_lower_limit
+    return Found(end.phase.best.at, at_bound, end.converged, end.evaluations + tried_on_grid)
 
 
 def _rules_of(search: str, range_: Range) -> BrentRules:
@@ -73,12 +73,12 @@ def _rules_of(search: str, range_: Range) -> BrentRules:
 def _by_optimiser(objective: ScalarFunction, range_: Range, optimiser: Optimiser) -> Found:
     best, evaluations, converged = descent.optimise(objective, range_, optimiser)
     end = run(lambda at: Reading(objective(at)), MoveToBound.start(range_, best))
-    at_bound = end.stage.at_bound
-    return Found(end.stage.best.at, at_bound, converged | at_bound, evaluations + end.evaluations)
+    at_bound = end.phase.at_bound
+    return Found(end.phase.best.at, at_bound, converged | at_bound, evaluations + end.evaluations)
 
 
 def find_root(rising: ScalarFunction, range_: Range, loops: Loops = _PLAIN) -> Found:
     """Where an increasing function crosses 0."""
     first = descent.Secant.start(range_, has_values=False)
     end = run(lambda at: Reading(jnp.zeros_like(at), rising(at)), first, compound=loops.compound)
-    return Found(end.stage.trial, jnp.bool(False), end.converged, end.evaluations)
+    return Found(end.phase.trial, jnp.bool(False), end.converged, end.evaluations)

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxspline._numerics.logs import floored_log
-from jaxspline._selection.stages import Range
+from jaxspline._selection.phases import Range
 from jaxspline._series.series import Series
 
 _CLOSE = 1 / 20  # of the typical step; sites nearer than this act as ties next to interpolation
 
 
 class SearchSpace(NamedTuple):
-    """Of one series, or of a pool of them. It depends on y only through the last three fields."""
+    """Scalars that describe one series, or a pool. Only the last three depend on y."""
 
     range: Range
     n: Array
@@ -67,8 +67,9 @@ def _space(series: Series, summary: _Summary) -> SearchSpace:
     least = series.log_lam_representable()
     core_lower = jnp.maximum(typical - 2 - (series.log_stiffest - log_roughness), least + 1)
     core_upper = jnp.maximum(core_upper, core_lower + 1)
-    # Near interpolation a score rests on the ties and near ties. If they are few, their y may agree
-    # by chance. It is credible once the rest (15% each at `typical`) leave ten times their df.
+    # Near interpolation, a score depends only on the ties and near ties. If those are few, their y
+    # may agree by chance. So the grid starts where the other sites leave ten times as many residual
+    # df as they do. At `typical`, each of the others leaves 0.15.
     close = series.count - 1 - summary.wide
     credible = typical + jnp.minimum(floored_log(10 * close / (0.15 * (intervals + 1))), 1)
     lower = jnp.minimum(series.log_lam_of_last_detail(), core_lower) - 9

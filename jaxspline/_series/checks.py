@@ -19,7 +19,7 @@ _MOST_FOLD_ROUNDING = 0.02  # of a cycle, by folding x that has been narrowed
 
 
 def status_of(series: Series, design: Design, log_lam: Array, result: Array) -> Array:
-    """If this is not OK, there is no curve."""
+    """The status of a solve. Unless it is OK, the series gets no curve."""
     return unless_failed(
         status_before_solving(series, design, log_lam), overflows(result), Status.IMPRECISE
     )
@@ -31,7 +31,8 @@ def overflows(result: Array) -> Array:
 
 def status_before_solving(series: Series, design: Design, log_lam: Array) -> Array:
     """A `Fault` if the input has one; of several, the first that is checked."""
-    # A lam too small to represent was raised, which is harmless only if both interpolate.
+    # `Series.system` raises a lam that is too small for the type. That is harmless only if the
+    # raised lam still interpolates.
     failed = (log_lam < series.log_lam_representable()) & ~series.can_interpolate()
     status = jnp.where(failed, Status.IMPRECISE.value, Status.OK.value)
     status = jnp.where(series.enough, status, Status.TOO_FEW_POINTS.value)
@@ -43,7 +44,7 @@ def status_before_solving(series: Series, design: Design, log_lam: Array) -> Arr
 
 
 def unless_failed(status: Array, condition: Array, otherwise: Status | Fault) -> Array:
-    """A valid fit that meets the condition gets the other status."""
+    """Where the condition holds, replace OK or AT_BOUND by the other status."""
     return jnp.where((status <= Status.AT_BOUND.value) & condition, otherwise.value, status)
 
 
@@ -54,7 +55,8 @@ def search_status(converged: Array, at_bound: Array) -> Array:
 
 def is_doubtful(plan: Plan, series: Series, system: System, found: Diagnostics | None) -> Array:
     """Whether rounding has cost the fit its precision."""
-    # On an even grid, rounding drifts in step over the sites being averaged.
+    # On an even grid the rounding errors all have one sign, so they add up over as many sites as
+    # the spline averages.
     averaged = 3 * jnp.exp(-series.log_spacing) / system.per_unit
     run = plan.sweeps.dependent_steps(
         jnp.minimum(averaged, series.count / series.order), len(series.x)

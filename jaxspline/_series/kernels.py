@@ -62,10 +62,13 @@ def values_at_sites(
     if output.extrapolate == "nan" and design.cycle is None:
         known &= (series.x >= series.start) & (series.x <= series.end)
     if max_gap is not None:
-        known &= ~in_long_gap(plan, series.knots(), series.observed, series.sites.cycle, max_gap)
+        known &= ~in_long_gap(
+            plan.reductions, series.knots(), series.observed, series.sites.cycle, max_gap
+        )
     values = per_unit(series.scale * jnp.where(known, values, 0), 1 / system.per_unit, output.nu)
     values = jnp.where(known, values if output.nu else level + (series.centre + values), jnp.nan)
-    # Added, since a mask that rested on the values would make a gradient solve for them again.
+    # Add the NaN, and do not mask with it. A mask that depended on the values would make the
+    # gradient solve for them a second time.
     values += jnp.where(overflowed, values.dtype.type(jnp.nan), 0)
 
     status = unless_failed(
@@ -78,7 +81,7 @@ def values_at_sites(
 
 
 class FullFit(NamedTuple):
-    fitted: Array
+    fitted: Array  # (sites,), in the caller's order, as are the next two
     residuals: Array
     leverage: Array
     log_lam: Array
@@ -161,7 +164,7 @@ def _pieces(
 
 
 def closed(series: Series, derivatives: tuple[Array, ...]) -> tuple[Array, ...]:
-    """On a cycle, with those of the first knot again at the knot that closes it."""
+    """On a cycle, repeat the first knot's derivatives at the knot that closes it."""
     if series.sites.cycle is None:
         return derivatives
     located = jnp.append(series.located, False)
@@ -177,7 +180,7 @@ def values_on_curve(
     max_gap: Array | None,
     t: Array,
 ) -> tuple[Array, Array]:
-    """What the sites alone cannot give: high derivatives, and the end pieces continued."""
+    """Fit, and then evaluate the pieces. Only they give high derivatives, or continued ends."""
     fit, status = full_fit(plan, design, y, level)
     values = evaluate(output.nu, plan.model.order, output.extrapolate, plan, fit.pieces, t, max_gap)
     return values, status

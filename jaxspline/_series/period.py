@@ -34,7 +34,7 @@ def log_lam_for(series: Series, period: Array, response: Array) -> tuple[Array, 
     spacing = jnp.where(
         covered > 0, covered / jnp.maximum(intervals - gaps, 1), span / jnp.maximum(intervals, 1)
     )
-    spread = span > 0  # with all sites at one place lam does not matter
+    spread = span > 0  # with all sites at one x lam does not matter
     too_sparse = spread & (period < SHORTEST_PERIOD * spacing)
 
     # Sparser sites get the lam of the sparsest that would do, in proportion to their density.

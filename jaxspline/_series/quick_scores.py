@@ -19,7 +19,7 @@ from jaxspline._solver.system import Site
 
 
 def quick_totals(criterion: str, plan: Plan, series: Series) -> Callable[[Array], Totals] | None:
-    """As a function of log lam, or None if this criterion needs both sweeps here."""
+    """The totals as a function of log lam, or None if this criterion needs both sweeps here."""
     if plan.scores_by_filter and criterion in ("gcv", "reml", "df"):
         return _by_filter(criterion, plan, series)
     if plan.scores_in_one_sweep and criterion in ("gcv", "reml"):
@@ -113,9 +113,10 @@ def _by_rotations(criterion: str, plan: Plan, series: Series) -> Callable[[Array
 
 
 def _with_first_site_pooled(series: Series) -> tuple[Array, Array, Array, Array]:
-    """The weights, the forces, and the df and the squares that pooling takes out.
+    """Merge the rows at the first site. Returns the weights, the forces, and the lost df and sum.
 
-    Rounding can take a tie there for a second site, whose slope the next innovation would rest on.
+    Otherwise rounding could make a tie there look like a second site. The sweep would then take a
+    slope from the two, and spoil the next innovation.
     """
     tie_distance = series.eps * jnp.exp(series.log_span)
     is_first = series.observed & (series.x - series.start <= tie_distance)

@@ -11,7 +11,7 @@ from jaxspline._series.sites import Sites, as_scale, is_scale
 
 
 class ScaledWeights(NamedTuple):
-    scaled: Array
+    scaled: Array  # (sites,)
     log_heaviest: Array
     log_lightest: Array
     valid: Array | bool
@@ -43,7 +43,7 @@ def scaled_weights(reductions: Reductions, sites: Sites) -> ScaledWeights:
 
 
 class ScaledRoughness(NamedTuple):
-    softness: Array | None
+    softness: Array | None  # (sites,)
     log_softest: Array
     log_stiffest: Array
     valid: Array | bool
@@ -63,7 +63,7 @@ def scaled_roughness(sites: Sites) -> ScaledRoughness:
 
 
 class ScaledY(NamedTuple):
-    scaled: Array
+    scaled: Array  # (sites,)
     centre: Array
     scale: Array
     valid: Array
@@ -88,7 +88,7 @@ def scaled_y(reductions: Reductions, y: Array, weights: Array, total_weight: Arr
 class Extent(NamedTuple):
     """How the observed sites lie along x. `Series` describes each field."""
 
-    gaps: Array
+    gaps: Array  # (sites,); the others are scalars
     observed_count: Array
     total_weight: Array
     start: Array

@@ -24,14 +24,14 @@ from jaxspline._solver.system import System
 
 
 class Totals(NamedTuple):
-    """In the scaled units of the series."""
+    """Scalars, in the scaled units of the series."""
 
     n: Array
     df: Any
     residual_df: Any  # n - df, summed on its own so that it is accurate when tiny
     loss: Array
     log_det: Array  # for reml: minus the log pseudo-determinant of I - A, up to a constant
-    interpolates: Any = None  # as far as one sweep can tell
+    interpolates: Any = None  # whether one sweep cannot tell this lam from 0
 
 
 def diagnose_for(criterion: str, sweeps: Sweeps, series: Series, system: System) -> Diagnostics:
@@ -75,7 +75,7 @@ def totals(
 
 
 def with_gamma(totals: Totals, gamma: Array | None) -> Totals:
-    """GCV's, with n - gamma df in place of n - df. The loss is infinite if that is not positive."""
+    """GCV's totals, with n - gamma df for n - df. The loss is infinite if that is not positive."""
     if gamma is None:
         return totals
     room = totals.residual_df - (gamma - 1) * totals.df
@@ -84,7 +84,7 @@ def with_gamma(totals: Totals, gamma: Array | None) -> Totals:
 
 
 def with_df(totals: Totals, df: Array) -> Totals:
-    """GCV's, for the same residuals and another df."""
+    """GCV's totals, for the same residuals and another df."""
     residual_df = totals.n - df
     ratio = totals.residual_df * reciprocal(residual_df)
     return totals._replace(df=df, residual_df=residual_df, loss=totals.loss * ratio * ratio)
@@ -104,7 +104,7 @@ def _penalised_loss(series: Series, found: Diagnostics) -> Array:
 
 
 def _log_determinant(series: Series, system: System, found: Diagnostics) -> Array:
-    """Of the system over that of the penalty, with x in units of its span."""
+    """The log determinant of the system, less that of the penalty. x is in units of its span."""
     likelihood = found.likelihood
     order = series.order
     end = len(series.x) - 1 if system.closing_gap is not None else series.anchored_range()[1]

@@ -227,7 +227,7 @@ class Series:
         negligible = self.log_lam_of_last_detail() + math.log(self.eps / 8)
         least = jnp.maximum(negligible, self.log_lam_representable())  # it stands in for lam = 0
         log_lam = jnp.where(log_lam >= least, log_lam, least)
-        if self.model.is_constrained:  # a spline that cannot bend at all would break them
+        if self.model.is_constrained:  # a spline that cannot bend could not meet its constraints
             most = self.log_lam_of_first_bend() - math.log(self.eps)
             log_lam = jnp.where(log_lam <= most, log_lam, most)
         log_lam += self.log_softest - self.log_heaviest
@@ -251,8 +251,8 @@ class Series:
                 value = value * unit
             pins[nu] = pinned.astype(unit.dtype), jnp.where(pinned, value, 0)
         if self.moves_sites:
-            # Beside a rigid weight, the derivative in an empty interval is a difference of two huge
-            # numbers. Opening it a little changes that derivative far less than they would.
+            # Open each interval of length 0 beside a pin a little. Otherwise the derivative in its
+            # length is a difference of two huge numbers, and loses far more to rounding.
             least = math.sqrt(self.eps) * jnp.exp(self.log_spacing)
             if self.order - 1 in pins:
                 pinned = self.sites.pins[self.order - 1][0]

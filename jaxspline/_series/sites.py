@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxspline._backend.ordering import Ordering
 from jaxspline._backend.plan import Plan
+from jaxspline._backend.reductions import Reductions
 from jaxspline._curves.pieces import fold
 from jaxspline._model import Design
 from jaxspline._status import Fault
@@ -103,12 +104,12 @@ def sort_sites(plan: Plan, design: Design, y: Array) -> Sites:
         last = jnp.isfinite(design.x[:n]).sum(dtype=jnp.int32) - 2
         roughness = design.roughness[jnp.maximum(jnp.minimum(interval, last), 0)]
     if design.cycle is not None:
-        x = _rejoin(plan, x, design.fold_rounding)
+        x = _rejoin(plan.reductions, x, design.fold_rounding)
         checks[Fault.CYCLE] = is_scale(design.cycle)
     cycle = None if design.cycle is None else jnp.where(is_scale(design.cycle), design.cycle, 1)
     remainder = None
     if design.remainder is not None:
-        remainder = _in_order(plan, x, ordering.sort(padded(design.remainder)))
+        remainder = _in_order(plan.reductions, x, ordering.sort(padded(design.remainder)))
     located = jnp.isfinite(x)
     return Sites(
         x=x,
@@ -128,11 +129,15 @@ def sort_sites(plan: Plan, design: Design, y: Array) -> Sites:
     )
 
 
-def _in_order(plan: Plan, x: Array, remainder: Array) -> Array:
-    """Sorting does not order tied x by their remainders. If they fall, each tie gets its first."""
+def _in_order(reductions: Reductions, x: Array, remainder: Array) -> Array:
+    """The remainders, such that x plus its remainder never falls.
+
+    Sorting leaves tied x in any order. If their remainders are out of order, then all the rows of
+    each tie get the remainder of its first.
+    """
     leads = jnp.diff(x, prepend=-jnp.inf) != 0
     falls = jnp.any(~leads[1:] & (jnp.diff(remainder) < 0))
-    return jnp.where(leads | ~falls, remainder, plan.reductions.latest(leads, remainder, 0))
+    return jnp.where(leads | ~falls, remainder, reductions.latest(leads, remainder, 0))
 
 
 def _pins_agree(x: Array, nus: Array, design: Design) -> Array:
@@ -143,11 +148,11 @@ def _pins_agree(x: Array, nus: Array, design: Design) -> Array:
     return jnp.all(jnp.isfinite(x) & jnp.isfinite(values)) & ~clash.any()
 
 
-def _rejoin(plan: Plan, x: Array, rounding: Array) -> Array:
-    """Make ties again of sites that only the rounding of the fold has parted."""
+def _rejoin(reductions: Reductions, x: Array, rounding: Array) -> Array:
+    """Tie together the sites that only the rounding in folding x has moved apart."""
     fixed = lax.stop_gradient(x)
     leads = ~(jnp.diff(fixed, prepend=-jnp.inf) <= rounding)
-    shift = plan.reductions.latest(leads, fixed, -jnp.inf) - fixed
+    shift = reductions.latest(leads, fixed, -jnp.inf) - fixed
     return x + jnp.where(~leads & (shift >= -2 * rounding), shift, 0)
 
 

@@ -58,7 +58,7 @@ def half_width(
 def draws(
     nu: int, size: int, count: int, plan: Plan, design: Design, y: Array, seed: Array
 ) -> Array:
-    """Of shape (size, count), about a mean of 0. A site's noise depends only on its rank."""
+    """Draws of shape (size, count), about a mean of 0. A site's noise depends only on its rank."""
     posterior = _Posterior(nu, count, plan, design, y)
     order = plan.model.order
     keys = jax.random.split(jax.random.wrap_key_data(seed, impl="threefry2x32"))
@@ -70,7 +70,7 @@ def draws(
 
 
 class _Posterior:
-    """Of derivative `nu`. `unit` takes a scaled deviation to the caller's units and noise."""
+    """The posterior of derivative `nu`. `unit` takes a scaled deviation to the caller's units."""
 
     def __init__(self, nu: int, count: int, plan: Plan, design: Design, y: Array) -> None:
         self.series = series = Series.of(plan, design, y)

@@ -21,7 +21,7 @@ _LEEWAY_SHARE = 1e-4
 class Accuracy(NamedTuple):
     """In the units of a `QuadraticProgram`, in which the mean size of y is at most 1."""
 
-    sizes: Array  # of the curve around each site
+    sizes: Array  # (sites,): of the curve around each site
     quiet: Array  # the least of them
     extent: Array  # of the whole curve
 

@@ -48,14 +48,14 @@ class Constraint(NamedTuple):
 
 
 class Constraints(NamedTuple):
-    """Those of a series, or of one site. Its arrays have the shape (constraints, sites)."""
+    """The constraints of a series, or of one site. Its methods return (constraints, sites)."""
 
     slope: int  # the sign that it must have, or 0
     curvature: int
     lower: Any
     upper: Any
-    behind: Array  # the step from the knot before
-    ahead: Array  # and to the next
+    behind: Array  # (sites,): the step from the knot before
+    ahead: Array  # (sites,): the step to the next
 
     def each(self) -> list[Constraint]:
         behind = self.behind

@@ -48,7 +48,7 @@ class _Scaled:
         self, plan: Plan, design: Design, y: Array, bounds: tuple[Array | None, Array | None]
     ) -> None:
         self.series = series = Series.of(plan, design, y)
-        # Neither limit of lam has a barrier to work against, so stop just short of each.
+        # The barrier needs a finite, positive lam, so stop just short of each limit.
         least = series.log_lam_of_last_detail() + math.log(series.eps) / 2
         most = series.log_lam_of_first_bend() - math.log(series.eps) * 0.75
         log_lam = jnp.nan_to_num(jnp.clip(stated_log_lam(series, design)[0], least, most))

@@ -11,15 +11,15 @@ from jaxspline._shapes.constraints import Cubics, left_state, product
 from jaxspline._shapes.newton import QuadraticProgram
 
 MAX_STEPS = 100
-_FIRST_GAP = 0.1  # each slack times its multiplier, for a curve of size 1
+_FIRST_DUALITY_GAP = 0.1  # each slack times its multiplier, for a curve of size 1
 _TO_BOUNDARY = 0.995  # of the way, at most, in a step
 _MOST_STALLS = 3  # steps that gain nothing, once the barrier is too faint to be the cause
 
 
 class Solution(NamedTuple):
     cubics: Cubics
-    slacks: Array  # each tends to its constraint's margin
-    multipliers: Array
+    slacks: Array  # (constraints, sites); each tends to its constraint's margin
+    multipliers: Array  # (constraints, sites)
     is_free: Array  # the fit without the constraints obeys them
     converged: Array
     is_precise: Array  # if not, rounding ended the search far from the minimum
@@ -27,15 +27,15 @@ class Solution(NamedTuple):
 
 class _Iterate(NamedTuple):
     solution: Solution
-    shortfall: Array  # each slack, less its margin
+    shortfall: Array  # (constraints, sites): each slack, less its margin
     stride: Array  # how far the last predictor moved the curve
     least_error: Array  # so far, in tolerances
     stalls: Array
     steps: Array
 
 
-def minimise(qp: QuadraticProgram, level: Array) -> Solution:
-    """It starts from a flat curve at that level."""
+def minimise(qp: QuadraticProgram, height: Array) -> Solution:
+    """It starts from a flat curve at that height."""
     constraints = qp.constraints
     steps = qp.steps
     applies = qp.applies
@@ -47,33 +47,39 @@ def minimise(qp: QuadraticProgram, level: Array) -> Solution:
     is_free = ~jnp.any(applies & (constraints.margins(free) < -16 * eps * abs(free.value)[None]))
 
     # The start has less room for each higher derivative, which is integrated along the series.
-    flat = Cubics(zero, zero, zero + level, zero)
+    flat = Cubics(zero, zero, zero + height, zero)
     orders = constraints.orders()
     margins = jnp.where(applies, constraints.margins(flat), 1)
-    extent = jnp.maximum(abs(free.value - level).max(), jnp.maximum(-margins.min(), eps))
+    extent = jnp.maximum(abs(free.value - height).max(), jnp.maximum(-margins.min(), eps))
     slacks = jnp.maximum(margins, 0) + extent * jnp.maximum(steps.sum(), 1) ** (-orders / 2)
-    multipliers = jnp.where(applies, _FIRST_GAP * extent**2 / slacks, 0)
+    multipliers = jnp.where(applies, _FIRST_DUALITY_GAP * extent**2 / slacks, 0)
     accuracy = Accuracy.of(qp, extent)
-    # While the gap exceeds this times a size squared, the barrier outweighs the penalty on slopes.
-    softest = qp.lam / jnp.maximum(steps.max(), 1) ** 3
+    # This is lam / h^3. Do not stop while the duality gap exceeds it, times a size squared, because
+    # the barrier then still dominates the penalty.
+    penalty_on_slopes = qp.lam / jnp.maximum(steps.max(), 1) ** 3
 
     def step(now: _Iterate) -> _Iterate:
         cubics, slacks, multipliers, *_ = now.solution
-        # The rounding of early, long steps must not stay in the quiet parts of the curve, so it is
-        # measured and made up. That of the measurement is not, or it would meet a huge stiffness.
+        # Measure how far rounding has moved each slack from its margin, and correct that, so that
+        # the error of the early, long steps does not stay in the quiet parts of the curve. Ignore a
+        # drift that is itself only rounding, since a huge stiffness would amplify it.
         drift = jnp.where(applies, slacks - constraints.margins(cubics) - now.shortfall, 0)
         shortfall = now.shortfall + beyond_rounding(drift, constraints.sizes_of_terms(cubics))
         mismatch = mismatch_of(cubics, steps)
-        # A slack may fall far below the rounding of a step. So a constraint gives that much, in
-        # proportion to the growth of its multiplier, and the next step makes it up. A curvature is
-        # solved for directly, and needs none.
+        # A slack may fall far below the rounding of a step. So each constraint may give way by that
+        # rounding, in proportion to the growth of its multiplier, and the next step corrects it.
+        # Constraints on curvature need no give, because curvatures are solved for directly.
         give = jnp.where(orders < 2, 16 * eps * now.stride, 0)
         stiffness = multipliers / (slacks + give)
         divisors = jnp.where(applies, multipliers, 1)
 
-        def direction(gap: Array) -> tuple[Cubics, Array, Array, Array]:
-            """Towards slack * multiplier = gap, and the most of it that keeps both positive."""
-            wanted = gap / divisors
+        def direction(duality_gap: Array) -> tuple[Cubics, Array, Array, Array]:
+            """The Newton step towards slack * multiplier = duality_gap.
+
+            Returns the changes in the cubics, the slacks and the multipliers, and the longest
+            multiple of them that keeps the last two positive.
+            """
+            wanted = duality_gap / divisors
             push = stiffness * (wanted + shortfall + give)
             change = qp.newton(cubics, stiffness, push, mismatch)
             missing = wanted + shortfall - slacks - constraints.products(change)
@@ -88,14 +94,16 @@ def minimise(qp: QuadraticProgram, level: Array) -> Solution:
         tolerances = accuracy.wanted(cubics.value)
         error = (distance / tolerances).max()
         length = jnp.minimum(reach, 1)
-        gap = jnp.sum(slacks * multipliers) / count
-        arrived = (error < 1) & (100 * gap < softest * accuracy.quiet**2)
-        is_faint = gap < jnp.minimum(softest, 1) * accuracy.negligible(cubics.value) ** 2
-        is_faint |= now.least_error < jnp.inf  # rounding may raise the gap again
+        duality_gap = jnp.sum(slacks * multipliers) / count
+        arrived = (error < 1) & (100 * duality_gap < penalty_on_slopes * accuracy.quiet**2)
+        is_faint = (
+            duality_gap < jnp.minimum(penalty_on_slopes, 1) * accuracy.negligible(cubics.value) ** 2
+        )
+        is_faint |= now.least_error < jnp.inf  # rounding may raise it again
         stalls = jnp.where(is_faint & (error > 0.7 * now.least_error), now.stalls + 1, 0)
         is_precise = jnp.all(distance < accuracy.acceptable(cubics.value))
         hoped = jnp.sum((slacks + length * in_slacks) * (multipliers + length * in_multipliers))
-        aim = gap * jnp.clip(hoped / count / gap, 0.01, 1) ** 3
+        aim = duality_gap * jnp.clip(hoped / count / duality_gap, 0.01, 1) ** 3
 
         # After a short predictor, the whole correction could make the steps cycle.
         change, in_slacks, in_multipliers, reach = direction(

@@ -21,11 +21,11 @@ class QuadraticProgram(NamedTuple):
 
     scan: Any
     constraints: Constraints
-    steps: Array  # back to the observed site before; 0 at a tie, and at a missing point
-    applies: Array  # for each constraint and site
-    weights: Array
-    y: Array
-    changes: Array  # the size of that in y since the observed site before
+    steps: Array  # (sites,): back to the observed site before; 0 at a tie, and at a missing point
+    applies: Array  # (constraints, sites)
+    weights: Array  # (sites,)
+    y: Array  # (sites,)
+    changes: Array  # (sites,): how far y has moved since the observed site before
     lam: Array
     cyclic: bool
 

@@ -21,6 +21,8 @@ class Likelihood(NamedTuple):
 
 
 class Diagnostics(NamedTuple):
+    """Each array has the shape (sites,)."""
+
     leverage: Array  # a
     residual: Leftover  # its weight is w (1 - a), and its force w r
     likelihood: Any = None

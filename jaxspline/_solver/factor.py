@@ -126,8 +126,8 @@ class Factor(NamedTuple):
             inverse = invert(1 + growth)
             keep = earlier * inverse
             pairs = list(zip(rows[i], coupling, strict=True))
-            rows[i] = tuple(entry - give * link for entry, link in pairs)
-            coupling = [pull, *(link + pull * entry for entry, link in pairs)]
+            rows[i] = tuple(entry - give * coupled for entry, coupled in pairs)
+            coupling = [pull, *(coupled + pull * entry for entry, coupled in pairs)]
             weights[i] = keep * weights[i]
             pair = forces[i], force
             forces[i] = dot((keep, -weights[i] * give), pair)

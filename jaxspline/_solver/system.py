@@ -31,11 +31,11 @@ class System:
     """
 
     order: int = field(metadata={"static": True})
-    weights: Array
-    gaps: Array
+    weights: Array  # (sites,)
+    gaps: Array  # (sites,)
     log_lam: Array
     per_unit: Array  # multiplies the gaps, which costs less inside the loops than before them
-    softness: Array | None = None
+    softness: Array | None = None  # (sites,)
     pins: dict[int, tuple[Array, Array]] = field(default_factory=dict)
     closing_gap: Array | None = None
     widest_gap: Array | None = None  # needed with pins or a cycle

@@ -19,7 +19,7 @@ from jaxspline._numerics.implicit import as_root
 from jaxspline._numerics.trees import marks
 from jaxspline._selection.descent import with_slope
 from jaxspline._selection.minimisers import Brent, BrentRules
-from jaxspline._selection.stages import Reading, run
+from jaxspline._selection.phases import Reading, run
 from jaxspline.compat._precision import plain
 
 _RULES = BrentRules(
@@ -76,7 +76,7 @@ def _search(order: int, as_r: bool, data: _Columns) -> Array:
     guess = lax.stop_gradient(jnp.clip(jnp.where(start > 0, guess, 0.75), low, high))
     first = Brent.from_guess(_RULES, low, guess, high)
     end = run(lambda at: Reading(lax.stop_gradient(objective(data, at))), first)
-    last_tried = lax.stop_gradient(end.stage.last_tried)  # R returns this, and not the best
+    last_tried = lax.stop_gradient(end.phase.last_tried)  # R returns this, and not the best
     inside = jnp.minimum(last_tried - low, high - last_tried) > 8 * _RULES.tolerance
     return _lam_at(natural, jnp.where(inside, as_root(slope, data, last_tried), last_tried))
 

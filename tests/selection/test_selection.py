@@ -10,7 +10,7 @@ from scipy.optimize import minimize_scalar
 import jaxspline as js
 from jaxspline._model import SEARCHES as NAMES
 from jaxspline._selection import searches
-from jaxspline._selection.stages import Range
+from jaxspline._selection.phases import Range
 from tests.oracle import Dense
 from tests.support import ROOT, awkward, error, slow, wiggle
 

@@ -1,6 +1,6 @@
 """The parts that searches are made of, and the loop that runs them.
 
-A stage proposes a `trial`, is told the objective there, and says when it is `finished`. All stages
+A phase proposes a `trial`, is told the objective there, and says when it is `finished`. All phases
 of a search share one loop, so the objective is compiled once and the series of a batch need not
 keep step with each other.
 """
@@ -16,11 +16,11 @@ from jax import Array, lax
 from jaxspline._backend.compound import as_it_is
 
 MAX_EVALUATIONS = 300
-AS_GOOD_AS_THERE = 4.0  # this near a bound, df is within about 0.002 of its limit
+AS_GOOD_AS_THERE = 4.0  # in log lam; this near a bound, df is within about 0.002 of its limit
 
 
 class Range(NamedTuple):
-    """Where to search, in log lam."""
+    """Where to search, in log lam. Each field is a scalar."""
 
     lower: Array
     upper: Array
@@ -29,8 +29,8 @@ class Range(NamedTuple):
     start: Array
     stride: Array  # a step too short to pass over a minimum
     noise: Array  # values closer than this cannot be told apart
-    credible: Array  # a global search starts its grid here,
-    doubt: Array  # and looks below only if the value here is this near the best
+    credible: Array  # a global search starts its grid here
+    doubt: Array  # it looks below `credible` only if the value there is this near the best
 
     def in_tail(self, point: Array) -> Array:
         return (point < self.core_lower - self.stride) | (point > self.core_upper + self.stride)
@@ -42,12 +42,12 @@ class Range(NamedTuple):
 
 class Reading(NamedTuple):
     value: Array
-    slope: Any = None  # an array, for the stages that follow it
+    slope: Any = None  # an array, for the phases that follow it
     at_lower_limit: Any = None  # the objective cannot tell this point from the lower bound
     floor: Array | None = None  # no larger lam has a lower value than this
 
 
-class Stage(Protocol):
+class Phase(Protocol):
     @property
     def trial(self) -> Array: ...
     @property
@@ -63,41 +63,41 @@ def select(condition: Array, chosen: Any, otherwise: Any) -> Any:
 
 
 class SearchEnd(NamedTuple):
-    stage: Any  # the last
+    phase: Any  # the last
     evaluations: Array
-    converged: Array  # every stage finished
-    at_lower_limit: Array  # said of the lowest value read
+    converged: Array  # every phase finished
+    at_lower_limit: Array  # the lowest value read could not be told from that at the lower bound
 
 
 def run(
     objective: Callable[[Array], Reading],
-    first: Stage,
-    *successors: Callable[[Any], Stage],
+    first: Phase,
+    *successors: Callable[[Any], Phase],
     compound: Callable[..., Any] = as_it_is,
 ) -> SearchEnd:
-    """Each successor starts a stage from the one before it."""
+    """Each successor starts a phase from the one before it."""
 
-    def unfinished(stages: list[Stage]) -> Array:
-        return ~reduce(jnp.logical_and, [stage.finished for stage in stages])
+    def unfinished(phases: list[Phase]) -> Array:
+        return ~reduce(jnp.logical_and, [phase.finished for phase in phases])
 
-    def state(stages: list[Stage], count: Array, lowest: tuple[Array, Array]) -> _SearchLoop:
-        trial = stages[-1].trial
-        for stage in reversed(stages[:-1]):
-            trial = select(stage.finished, trial, stage.trial)
+    def state(phases: list[Phase], count: Array, lowest: tuple[Array, Array]) -> _SearchLoop:
+        trial = phases[-1].trial
+        for phase in reversed(phases[:-1]):
+            trial = select(phase.finished, trial, phase.trial)
         return _SearchLoop(
-            stages, count, lowest, trial, unfinished(stages) & (count < MAX_EVALUATIONS)
+            phases, count, lowest, trial, unfinished(phases) & (count < MAX_EVALUATIONS)
         )
 
-    def begin(first: Stage) -> _SearchLoop:
-        stages = [first]
+    def begin(first: Phase) -> _SearchLoop:
+        phases = [first]
         for start in successors:
-            stages.append(start(stages[-1]))
-        return state(stages, jnp.int32(0), (jnp.full_like(first.trial, jnp.inf), jnp.bool(False)))
+            phases.append(start(phases[-1]))
+        return state(phases, jnp.int32(0), (jnp.full_like(first.trial, jnp.inf), jnp.bool(False)))
 
     def tell(now: _SearchLoop, reading: Reading) -> _SearchLoop:
-        told = [select(stage.finished, stage, stage.tell(reading)) for stage in now.stages]
+        told = [select(phase.finished, phase, phase.tell(reading)) for phase in now.phases]
         for k, start in enumerate(successors, 1):
-            told[k] = select(unfinished(now.stages[:k]), start(told[k - 1]), told[k])
+            told[k] = select(unfinished(now.phases[:k]), start(told[k - 1]), told[k])
         new = (
             reading.value,
             jnp.bool(False if reading.at_lower_limit is None else reading.at_lower_limit),
@@ -111,11 +111,11 @@ def run(
         lambda now: compound(tell)(now, objective(now.trial)),
         compound(begin)(first),
     )
-    return SearchEnd(end.stages[-1], end.evaluations, ~unfinished(end.stages), end.lowest[1])
+    return SearchEnd(end.phases[-1], end.evaluations, ~unfinished(end.phases), end.lowest[1])
 
 
 class _SearchLoop(NamedTuple):
-    stages: list[Stage]
+    phases: list[Phase]
     evaluations: Array
     lowest: tuple[Array, Array]  # value read so far, and whether it was at the lower limit
     trial: Array
@@ -128,7 +128,7 @@ class Point(NamedTuple):
 
 
 class Bracketing(NamedTuple):
-    """Stride downhill until the objective rises or a bound is met. Level ground leads upward."""
+    """Stride downhill until the objective rises or a bound is met. Flat ground leads upward."""
 
     range: Range
     behind: Point
