@@ -69,8 +69,10 @@ def totals(
     elif criterion == "reml":
         loss = _penalised_loss(series, found)
         log_det = _log_determinant(series, system, found)
-    elif noise_variance is not None:
+    elif criterion == "mse" and noise_variance is not None:
         loss = squares(residual.force, weights) + 2 * df * noise_variance
+    elif criterion != "df":  # a stated df needs no loss
+        raise NotImplementedError(f"there is no loss for the criterion {criterion!r}")
     return Totals(series.count, df, residual_df, loss, log_det)
 
 

@@ -13,7 +13,10 @@ from tests.support import error
 def everything(x, y, t, options):
     spline = js.fit(x, y, **options)
     curves = spline(t, max_gap=4.0), spline.integrate(t[0], t[1]), spline.knots
-    places = spline.roots(1e3, size=4), spline.argmax()
+    peak = spline.argmax()
+    if "shape" in options:  # it ends on a plateau, of which any point is a peak
+        peak = spline(peak[..., None])
+    places = spline.roots(1e3, size=4), peak
     if options.keys() & {"cycle", "leave_out", "shape"}:  # the rest pad as they do without these
         return spline, curves, places
     spread = (

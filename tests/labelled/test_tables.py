@@ -2,6 +2,7 @@
 
 import decimal
 
+import jax
 import numpy as np
 import pandas as pd
 import polars
@@ -121,3 +122,13 @@ def test_reduce_gives_a_row_for_each_group_in_the_unit_and_the_zone_of_x():
     }
     with pytest.raises(ValueError, match="one value for each series"):
         js.pandas.reduce(table, lambda spline: spline.fitted, **options)
+
+
+def test_a_sentinel_of_weight_zero_costs_an_offset_no_digits():
+    signal = pd.Series(np.sin(np.arange(30) / 5))
+    weights = np.where(signal.index == 7, 0.0, 1.0)
+    options = {"weights": weights, "lam": 1.0, "degree": 1}
+    with jax.enable_x64(False):
+        raised = js.pandas.smooth((1e9 + signal) * weights, **options)
+        plain = js.pandas.smooth(signal, **options)
+    np.testing.assert_allclose(raised - 1e9, plain, atol=1e-5)
