@@ -9,6 +9,7 @@ import re
 import subprocess
 import sys
 from functools import cache, partial
+from unittest import mock
 
 os.environ["JAX_PLATFORMS"] = "cpu"
 
@@ -122,7 +123,11 @@ def main():
             is_over |= too_much
             cells += [f"{launches:,}" + " OVER" * too_much, f"{scratch:.1f}"]
         print(f"| {name} | {' | '.join(cells)} |", flush=True)
-    print()
+    with mock.patch("jaxspline._backend.plan._FILTERED_AT_ONCE", 1):
+        jax.clear_caches()
+        program = compiled_for(device, js.smooth, [(500,), (100_000, 500)], "auto")
+    launches = count_launches(program.as_text())
+    print(f"\n100,000 x 500 by GCV, with one site to a step of the filter: {launches:,} launches")
     return int(sum(map(spilled_bytes, DEVICES)) > 0 or is_over)
 
 

@@ -25,6 +25,8 @@ from jaxspline._backend import jax_0_10, plan, reductions, tiles
 from jaxspline._host import policy
 from jaxspline._solver.sweeps import Sweeps
 
+TURNS = 3
+
 
 class Mechanism(NamedTuple):
     name: str
@@ -45,6 +47,10 @@ def under_jit(arrays, **options):
 
 def plain(arrays, **options):
     return lambda: best_seconds(partial(js.smooth, *arrays, **options))
+
+
+def gradient(x, y):
+    return jax.jit(jax.grad(lambda y: (js.smooth(x, y) ** 2).sum()))(y)
 
 
 def planned(**changes):
@@ -80,9 +86,15 @@ def on_new_jax():
             planned(shortcuts=False),
         ),
         Mechanism(
-            "summaries as loops over the sites",
+            "reductions as loops over the sites",
             "200,000 x 46 with gaps, stated lam, `jit`",
             under_jit(data(46, 200_000, gaps=0.2), lam=99.0),
+            planned(reductions=reductions.Reductions()),
+        ),
+        Mechanism(
+            "the same",
+            "4,096 x 1,000 with gaps, stated period, `jit`",
+            under_jit(data(1000, 4096, gaps=0.2), period=30.0),
             planned(reductions=reductions.Reductions()),
         ),
         Mechanism(
@@ -116,6 +128,18 @@ def on_new_jax():
             mock.patch.object(plan, "_is_compound", lambda *_: False),
         ),
         Mechanism(
+            "the same",
+            "its gradient, first call, `jit`",
+            lambda: cold_seconds(partial(gradient, *data(500, 256, gaps=0.1))),
+            mock.patch.object(plan, "_is_compound", lambda *_: False),
+        ),
+        Mechanism(
+            "the same",
+            "4,096 x 1,000 with gaps, stated lam, `jit`",
+            under_jit(data(1000, 4096, gaps=0.2), lam=99.0),
+            mock.patch.object(plan, "_is_compound", lambda *_: False),
+        ),
+        Mechanism(
             "a small `Spline` that waits on the host",
             "`fit(...).fitted` on 100 points, stated lam, plain",
             lambda: best_seconds(lambda: js.fit(*small, lam=9.0).fitted),
@@ -133,7 +157,7 @@ def on_new_jax():
 def on_old_jax():
     return [
         Mechanism(
-            "`SmallLoops`",
+            "`SmallLoops`, on JAX 0.10",
             "one series of 100,000 in float64, stated lam, `jit`",
             under_jit(noisy_sines(100_000), lam=99.0),
             mock.patch.object(jax_0_10, "sweeps_for_one_series", lambda *_: Sweeps()),
@@ -151,9 +175,12 @@ def measure_afresh(mechanism):
 def main():
     heading("mechanism", "workload", "ms with it", "ms without", "gain")
     for mechanism in on_old_jax() if jax_0_10.IN_USE else on_new_jax():
-        with_it = measure_afresh(mechanism)
-        with mechanism.switched_off:
-            without = measure_afresh(mechanism)
+        turns = []
+        for _ in range(TURNS):  # they take turns, so that a slow spell of the machine hits both
+            with mechanism.switched_off:
+                without = measure_afresh(mechanism)
+            turns.append((measure_afresh(mechanism), without))
+        with_it, without = np.min(turns, axis=0)
         times = (f"{1e3 * seconds:,.1f}" for seconds in (with_it, without))
         row(mechanism.name, mechanism.workload, *times, f"{without / with_it:.1f}x")
 
