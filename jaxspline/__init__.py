@@ -9,7 +9,13 @@ from types import ModuleType as _ModuleType
 from jaxspline._fit import fit, gcv, smooth
 from jaxspline._inequality import gini, lorenz
 from jaxspline._inputs.pins import Pin
-from jaxspline._parameters import frequency_response, lam_from_p, lam_from_period, p_from_lam
+from jaxspline._parameters import (
+    frequency_response,
+    lam_from_p,
+    lam_from_period,
+    p_from_lam,
+    period_from_lam,
+)
 from jaxspline._piecewise import PiecewisePolynomial
 from jaxspline._robust.losses import LOSSES as _LOSSES
 from jaxspline._robust.losses import Baseline, Bisquare, Expectile, Huber
@@ -35,6 +41,7 @@ __all__ = [
     "lam_from_period",
     "lorenz",
     "p_from_lam",
+    "period_from_lam",
     "smooth",
 ]
 

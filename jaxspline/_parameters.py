@@ -12,7 +12,7 @@ from jaxspline._inputs import arrays, readers
 from jaxspline._inputs.arrays import AnyArray
 from jaxspline._inputs.units import SECONDS
 from jaxspline._numerics.logs import exp_of, log_of, odds_against
-from jaxspline._series.period import SHORTEST_PERIOD, log_damping, log_lam_on_grid
+from jaxspline._series.period import SHORTEST_PERIOD, log_damping, log_lam_on_grid, period_on_grid
 
 
 def lam_from_p(p: ArrayLike) -> Array:
@@ -59,12 +59,37 @@ def lam_from_period(
     return _result(exp_of(log_lam), period, response, spacing)
 
 
+def period_from_lam(
+    lam: ArrayLike, *, response: ArrayLike = 0.5, degree: int = 3, spacing: ArrayLike = 1.0
+) -> Array:
+    """The period of the wave that keeps the share `response` of its amplitude at this lam.
+
+    It is the inverse of `lam_from_period`, so 1 over it is the cut-off frequency. For the lam of a
+    fit, give that fit's `degree` and `spacing`, and divide lam by the mean weight if there are
+    weights. The result is in units of x, or in seconds if `spacing` is a duration.
+
+    It is NaN where lam is NaN, as for a series that failed. It is NaN too where lam is so small
+    that every wave keeps more than `response`, down to the shortest, of twice the spacing.
+
+    >>> round(float(period_from_lam(672.8)), 1)
+    32.0
+    """
+    given = arrays.as_floats(lam, "lam")
+    arrays.refuse(given, lambda v: v < 0, "lam must be 0 or more")
+    stiffness, share, step = _promoted(
+        given, readers.read_share(response, "response"), SECONDS.length(spacing, "spacing")
+    )
+    period = period_on_grid(stiffness, share, step, readers.read_order(degree))
+    return _result(period, lam, response, spacing)
+
+
 def frequency_response(
     frequency: ArrayLike, *, lam: ArrayLike, degree: int = 3, spacing: ArrayLike = 1.0
 ) -> Array:
     """The share of its amplitude that a wave keeps, for unit weights on an endless even grid.
 
-    `frequency` is in cycles for each unit of x.
+    `frequency` is in cycles for each unit of x. For the lam of a fit, give that fit's `degree` and
+    `spacing` too: at 200 Hz, with x in seconds, that is `spacing=1 / 200`.
 
     >>> round(float(frequency_response(1 / 32, lam=lam_from_period(32.0))), 4)
     0.5

@@ -55,7 +55,7 @@ def test_the_public_surface_is_deliberate():
     """Names may be added here, but a program that uses one must keep working."""
     assert set(js.__all__) == {
         *("fit", "smooth", "gcv", "gini", "lorenz", "Spline", "PiecewisePolynomial", "Status"),
-        *("frequency_response", "lam_from_p", "p_from_lam", "lam_from_period"),
+        *("frequency_response", "lam_from_p", "p_from_lam", "lam_from_period", "period_from_lam"),
         *("Huber", "Bisquare", "Expectile", "Baseline", "Pin"),
     }
     assert [status.value for status in js.Status] == list(range(7))

@@ -1,4 +1,4 @@
-"""The lam that a stated `period` stands for."""
+"""The lam that a stated `period` stands for, and the period of a lam."""
 
 import math
 from fractions import Fraction
@@ -8,11 +8,13 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.polynomial import Chebyshev, Polynomial
 
-from jaxspline._numerics.logs import AnyArray, log_of, namespace, odds_against
+from jaxspline._numerics.logs import AnyArray, exp_of, log_of, namespace, odds_against
 from jaxspline._series.series import Series
 
 SHORTEST_PERIOD = 2 * (1 - 1e-5)  # spacings, allowing for rounding; a shorter wave is an alias
+_NEWTON_STEPS = 10  # enough for float64 at the highest degree
 
 
 def log_lam_for(series: Series, period: Array, response: Array) -> tuple[Array, Array]:
@@ -65,6 +67,56 @@ def log_lam_on_grid(period: AnyArray, response: AnyArray, spacing: AnyArray, ord
     damping = log_damping(spacing / period, spacing, order)
     log_lam = xp.where(xp.isinf(log_odds), log_odds, xp.nan_to_num(log_odds, nan=np.nan) - damping)
     return xp.where(period >= SHORTEST_PERIOD * spacing, log_lam, np.nan)
+
+
+def period_on_grid(lam: AnyArray, response: AnyArray, spacing: AnyArray, order: int) -> AnyArray:
+    """The inverse of `log_lam_on_grid`. NaN if even the shortest wave keeps more than `response`.
+
+    In terms of the chord c = 2 sin(pi spacing / period), `log_damping` on a unit grid is
+    2m log c - log symbol(c^2). That is convex and rising in log c, so Newton's method converges
+    from above.
+    """
+    xp = namespace(lam, response, spacing)
+    with np.errstate(invalid="ignore"):
+        log_ratio = log_of(odds_against(response)) - log_of(lam)
+    wanted = log_ratio + (2 * order - 1) * log_of(spacing)
+    symbol = _symbol_in_squared_chord(order)
+    slope = symbol.deriv()
+
+    shortest = 2 * order * math.log(2) - math.log(symbol(4.0))  # the damping at a period of 2
+    exists = wanted <= shortest + 1e-5  # allow for the rounding of a lam in float32
+    is_inside = (wanted > -np.inf) & (wanted < shortest)
+    target = xp.where(is_inside, wanted, 0)
+
+    log_chord = xp.minimum(target / (2 * order), math.log(2))
+    for _ in range(_NEWTON_STEPS):
+        square = xp.exp(2 * log_chord)
+        value = _polynomial_at(symbol, square)
+        excess = 2 * order * log_chord - xp.log(value) - target
+        rate = 2 * order - 2 * square * _polynomial_at(slope, square) / value
+        log_chord = log_chord - excess / rate
+
+    sine = exp_of(log_chord) / 2
+    is_inside &= sine < 1
+    period = math.pi * spacing / xp.arcsin(xp.where(is_inside, sine, 0.5))
+    at_limit = xp.where(wanted == -np.inf, np.inf, 2 * spacing)
+    return xp.where(is_inside, period, xp.where(exists, at_limit, np.nan))
+
+
+def _polynomial_at(polynomial: Polynomial, point: AnyArray) -> AnyArray:
+    """Horner's rule, in the type of the point, which may be traced."""
+    value = 0 * point
+    for coefficient in reversed(polynomial.coef.tolist()):
+        value = value * point + coefficient
+    return value
+
+
+@cache
+def _symbol_in_squared_chord(order: int) -> Any:
+    """The `symbol` of `log_damping` as a polynomial in c^2, by cos(angle) = 1 - c^2 / 2."""
+    centre, *sides = _b_spline_at_integers(2 * order - 1)
+    in_cosine: Any = Chebyshev([centre, *(2 * value for value in sides)])
+    return in_cosine(Polynomial([1, -0.5]))
 
 
 def log_damping(cycles_per_site: AnyArray, spacing: AnyArray, order: int) -> Any:
