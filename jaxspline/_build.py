@@ -23,12 +23,10 @@ def build_spline(
     batch = status.shape
 
     def for_each(array: AnyArray) -> AnyArray:
-        """Broadcast over the batch. A host array is copied, since the caller might change it."""
+        """A copy, broadcast over the batch. The caller might change its array, or donate it."""
         shape = batch + array.shape[len(batch) :]
         if isinstance(array, jax.Array) or isinstance(status, jax.Array):
-            return jax.numpy.broadcast_to(
-                array if isinstance(array, jax.Array) else array.copy(), shape
-            )
+            return jax.numpy.broadcast_to(array.copy(), shape)
         return np.array(array if array.shape == shape else np.broadcast_to(array, shape))
 
     # A spline keeps only those fields of the design that a pickle would keep too.
@@ -56,6 +54,6 @@ def build_spline(
         _level=level,
         _model=problem.model.for_one_solve(),
     )
-    if isinstance(status, jax.Array) or not policy.is_small(data):
-        return arrays.to_device(spline)
-    return spline._deferred(_curve=spline._curve._deferred())
+    if isinstance(status, jax.Array) or not policy.may_defer(data):
+        return arrays.to_device(spline)._with_workers(problem.workers)
+    return spline._with_workers(problem.workers)._deferred(_curve=spline._curve._deferred())

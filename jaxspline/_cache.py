@@ -37,6 +37,7 @@ from jax.sharding import Sharding
 from jax.stages import Compiled, Lowered
 from jax.tree_util import PyTreeDef
 
+from jaxspline._backend.memory import check_memory
 from jaxspline._backend.plan import cores
 from jaxspline._inputs.arrays import warn
 
@@ -99,11 +100,14 @@ class CachedJit:
         slot = self._slot(signature, _read_live_settings(jax.config))
         with slot.lock:
             if slot.program is None:
-                slot.program = self._load_or_compile(signature, arguments)
+                device = _device_for(arguments[self.static :])
+                program = self._load_or_compile(signature, arguments, device)
+                if device.platform == "cpu":
+                    check_memory(program)
+                slot.program = program
             return slot.program
 
-    def _load_or_compile(self, signature: tuple, arguments: tuple) -> Compiled:
-        device = _device_for(arguments[self.static :])
+    def _load_or_compile(self, signature: tuple, arguments: tuple, device: Device) -> Compiled:
         path = _path_for(self.function, signature, device)
         if path is not None and (program := _load(path, device)):
             return program

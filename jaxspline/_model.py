@@ -153,6 +153,7 @@ class Data(NamedTuple):
     bounds: Any = None  # a pair, less the level
     asked: Any = None  # the seed of some draws, or the coverage of a band
     at_remainder: Any = None  # (points,): what narrowing took off `at`, if it took some off x
+    at_weights: Any = None  # (points,): of the new observations that a band is to hold
 
 
 class Square(NamedTuple):

@@ -115,6 +115,7 @@ def _promoted(*numbers: AnyArray) -> list[Any]:
     return list(jnp.broadcast_arrays(*(jnp.asarray(number, dtype) for number in numbers)))
 
 
+@arrays.transfers_allowed
 def _result(value: AnyArray, *given: ArrayLike) -> Array:
     typed = [item for item in given if isinstance(item, jax.Array | np.ndarray | np.generic)]
     with np.errstate(over="ignore"):

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -21,7 +21,7 @@ from jaxspline._curves.pieces import Pieces
 from jaxspline._host.deferred import Deferred, on_own_arrays
 from jaxspline._host.padding import Padding
 from jaxspline._host.run import Call
-from jaxspline._inputs import arrays, readers
+from jaxspline._inputs import arrays, limits, readers
 from jaxspline._inputs.arrays import AnyArray
 from jaxspline._inputs.frame import Frame, Points
 from jaxspline._inputs.layout import for_each_series
@@ -35,6 +35,11 @@ from jaxspline._stored import exports, format1, keys, pickles
 _FIRST_ROOTS = 16  # how many are looked for before their number is known
 # An added piece has length 0, at the last knot.
 _PIECES_PADDING = marks(Pieces, knots=Fill(None), derivatives=Fill(0), observed=Fill(False))
+
+
+class _Peak(NamedTuple):
+    position: Any  # (*batch,): numbers, or times
+    height: Array  # (*batch,)
 
 
 @jax.tree_util.register_dataclass
@@ -71,7 +76,7 @@ class PiecewisePolynomial(Deferred):
             max_gap: A length or a duration. The result is NaN strictly inside any longer interval
                 between observed sites.
         """
-        nu = readers.whole_number(nu, "nu")
+        nu = self._read_nu(nu)
         mode = readers.read_extrapolation(extrapolate)
         points = self._points(t)
         max_gap = self._max_gap(max_gap)
@@ -86,7 +91,7 @@ class PiecewisePolynomial(Deferred):
     @on_own_arrays
     def derivative(self, nu: int = 1) -> "PiecewisePolynomial":
         """Derivative `nu`, as a curve."""
-        nu = readers.whole_number(nu, "nu")
+        nu = self._read_nu(nu)
         return (
             self._transformed(kernels.derivative, (nu,), self._tail - nu)
             if nu
@@ -95,32 +100,60 @@ class PiecewisePolynomial(Deferred):
 
     @on_own_arrays
     def antiderivative(self, nu: int = 1) -> "PiecewisePolynomial":
-        """The integral from the first observed site, taken `nu` times."""
+        """The integral from the first observed site, taken `nu` times, up to 20."""
+        nu = readers.whole_number(nu, "nu")
+        limits.check_integrals(nu)
         curve = self
-        for _ in range(readers.whole_number(nu, "nu")):
+        for _ in range(nu):
             curve = curve._transformed(kernels.antiderivative, (), max(curve._tail, 0) + 1)
             curve = replace(curve, _frame=replace(curve._frame, cycle=None))  # it has a trend
         return arrays.to_device(curve)
 
     @on_own_arrays
     def integrate(
-        self, a: ArrayLike, b: ArrayLike, extrapolate: Extrapolation = "natural"
+        self,
+        a: Position | None = None,
+        b: Position | None = None,
+        extrapolate: Extrapolation = "natural",
     ) -> Array:
-        """The integral from `a` to `b`. Each is a scalar, or they have one shape, as `t` has."""
-        frame = self._frame
+        """The integral from `a` to `b`. Each is a scalar, or they have one shape, as `t` has.
+
+        They default to each series' own first and last observed site, which are a spline's
+        `domain`. That holds on a cycle too, so give both limits to integrate over a whole turn.
+        """
+        mode = readers.read_extrapolation(extrapolate)
+        if a is None or b is None:
+            lower, upper = self._up_to_own_ends(a, b)
+        else:
+            lower, upper = self._between(a, b)
         primitive = self.antiderivative()
-        limits = [self._limit(limit, "a limit") for limit in (a, b)]
-        shape = np.broadcast_shapes(*(limit.shape for limit in limits))
+        static = 0, primitive._tail, mode
+        start, end = (
+            primitive._run(kernels.evaluate, static, t.local, None) for t in (lower, upper)
+        )
+        return arrays.to_device((upper if a is None else lower).shaped(end - start))
+
+    def _between(self, a: Position, b: Position) -> list[Points]:
+        """The two limits of an integral, in one shape."""
+        frame = self._frame
+        given = [self._limit(limit, "a limit") for limit in (a, b)]
+        shape = np.broadcast_shapes(*(limit.shape for limit in given))
         first, second = (
             frame.laid_out(arrays.namespace(t).broadcast_to(t, shape), "a limit", self._batch)
-            for t in limits
+            for t in given
         )
-        static = 0, primitive._tail, readers.read_extrapolation(extrapolate)
-        lower, upper = (
-            primitive._run(kernels.evaluate, static, t, None)
-            for t in frame.near(first.local, second.local)[0]
-        )
-        return arrays.to_device(first.shaped(upper - lower))
+        return [first._replace(local=t) for t in frame.near(first.local, second.local)[0]]
+
+    def _up_to_own_ends(self, a: Position | None, b: Position | None) -> list[Points]:
+        """The same, with an end of each series' domain in place of a limit that is None."""
+        unfolded = replace(self._frame, cycle=None)
+        ends = self._run(kernels.domain, ())
+        return [
+            Points(end[..., None], -1, ())
+            if limit is None
+            else unfolded.points(limit, "a limit", self._batch)
+            for limit, end in zip((a, b), ends, strict=True)
+        ]
 
     @on_own_arrays
     def roots(
@@ -130,6 +163,7 @@ class PiecewisePolynomial(Deferred):
         nu: int = 0,
         size: int | None = None,
         max_gap: Length | None = None,
+        direction: int = 0,
     ) -> Any:
         """The x at which derivative `nu` equals `value`, ascending, along the axis of the sites.
 
@@ -141,24 +175,33 @@ class PiecewisePolynomial(Deferred):
             value: One, or one for each series.
             nu: The order of the derivative.
             size: The length of the result. Fewer roots are padded with NaN, and of more only the
-                first are given. By default, the most that any series has; a traced call must
-                state it.
+                first are given. By default, the most that any series has, and for a batch at least
+                1. A traced call must state it.
             max_gap: Leave out those inside any longer interval between observed sites.
+            direction: 1 keeps only the rising crossings, and -1 only the falling ones. So
+                `roots(nu=1, direction=-1)` gives the local peaks. A touch has no direction, and
+                nor has a root at an end of the range.
         """
-        nu = readers.whole_number(nu, "nu")
+        nu = self._read_nu(nu)
+        direction = readers.read_direction(direction)
         max_gap = self._max_gap(max_gap)
         value = self._for_each(arrays.as_floats(value, "value"), "value")
 
         def first(size: int) -> tuple[AnyArray, AnyArray]:
-            return self._run(extremes.roots, (nu, self._tail, size), None, value, max_gap)
+            return self._run(
+                extremes.roots, (nu, self._tail, size, direction), None, value, max_gap
+            )
 
         if size is not None:
-            positions = first(readers.whole_number(size, "size"))[0]
+            size = readers.whole_number(size, "size")
+            limits.check_values(size, f"size={size}", "give about as many as there are roots")
+            positions = first(size)[0]
         else:
             positions, count = first(_FIRST_ROOTS)
             if arrays.is_traced(positions):
                 raise TypeError("under jit, vmap or grad, roots needs size: how many to return")
-            most = int(count.max(initial=0))
+            # A batch keeps one column, so that `[..., 0]` works whichever series it holds.
+            most = int(count.max(initial=1 if self._batch else 0))
             if most > _FIRST_ROOTS:
                 positions = first(1 << most.bit_length())[0]
             positions = positions[..., :most]
@@ -179,7 +222,7 @@ class PiecewisePolynomial(Deferred):
         turn. `max_gap` leaves out the inside of any longer interval between observed sites. A
         concrete fit on times answers in times.
         """
-        return self._peak(1, a, b, nu, max_gap)
+        return self._peak(1, a, b, nu, max_gap).position
 
     def argmin(
         self,
@@ -190,7 +233,29 @@ class PiecewisePolynomial(Deferred):
         max_gap: Length | None = None,
     ) -> Any:
         """The x at which derivative `nu` is least; see `argmax`."""
-        return self._peak(-1, a, b, nu, max_gap)
+        return self._peak(-1, a, b, nu, max_gap).position
+
+    def max(
+        self,
+        a: Position | None = None,
+        b: Position | None = None,
+        *,
+        nu: int = 0,
+        max_gap: Length | None = None,
+    ) -> Array:
+        """The largest value of derivative `nu`, for each series: its value at `argmax`."""
+        return self._peak(1, a, b, nu, max_gap).height
+
+    def min(
+        self,
+        a: Position | None = None,
+        b: Position | None = None,
+        *,
+        nu: int = 0,
+        max_gap: Length | None = None,
+    ) -> Array:
+        """The least value of derivative `nu`, for each series: its value at `argmin`."""
+        return self._peak(-1, a, b, nu, max_gap).height
 
     @on_own_arrays
     def to_scipy(self, extrapolate: Extrapolation = "natural") -> Any:
@@ -210,9 +275,9 @@ class PiecewisePolynomial(Deferred):
     @on_own_arrays
     def _peak(
         self, sign: int, a: Position | None, b: Position | None, nu: int, max_gap: Length | None
-    ) -> Any:
+    ) -> _Peak:
         frame = self._frame
-        static = (readers.whole_number(nu, "nu"), self._tail, sign)
+        static = (self._read_nu(nu), self._tail, sign)
         given = {
             name: for_each_series(self._limit(t, name), name, self._batch)
             for name, t in (("a", a), ("b", b))
@@ -225,9 +290,14 @@ class PiecewisePolynomial(Deferred):
             arrays.refuse(width, lambda width: width < 0, "b - a must not be negative")
         if self._pieces.trend and given:
             raise ValueError("the integral of a cycle does not repeat, so it takes neither a nor b")
-        limits = local.get("a"), local.get("b")
-        position = self._run(extremes.peak, static, None, *limits, self._max_gap(max_gap))
-        return self._answer(frame.as_given(position[..., None] + turns)[..., 0])
+        window = local.get("a"), local.get("b")
+        position, height = self._run(extremes.peak, static, None, *window, self._max_gap(max_gap))
+        position = self._answer(frame.as_given(position[..., None] + turns)[..., 0])
+        return _Peak(position, arrays.to_device(height))
+
+    def _read_nu(self, nu: int) -> int:
+        """Every derivative beyond the degree is 0, so the first of them stands for all."""
+        return min(readers.whole_number(nu, "nu"), self.degree + 1)
 
     def _limit(self, given: object, name: str) -> AnyArray:
         """An end of a range of x, with NaN or NaT where it is masked."""
@@ -285,7 +355,10 @@ class PiecewisePolynomial(Deferred):
         units = self._frame.units
         if units.unit == "s":  # any other unit was named by the caller
             units.warn_if_bare(given, "max_gap")
-        return self._for_each(units.length(given, "max_gap"), "max_gap")
+        length = for_each_series(units.length(given, "max_gap"), "max_gap", self._batch)
+        least = np.finfo(self._dtype).tiny
+        arrays.refuse(length, lambda v: v < least, f"max_gap must be positive in {self._dtype}")
+        return arrays.narrowed(length, self._dtype)
 
     def _points(self, t: ArrayLike) -> Points:
         return self._frame.points(t, "t", self._batch)

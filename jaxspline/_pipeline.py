@@ -119,4 +119,5 @@ def gcv(model: Model, data: Data) -> tuple[Array, Array]:
 def uncertainty(model: Model, kernel: Callable, static: tuple, data: Data) -> Array:
     kernel = partial(kernel, *static, data.at.shape[-1])
     task = Task(Work.DIAGNOSE, model)
-    return per_series(kernel, task, with_all_sites(data.design, data.at), data.y, data.asked)
+    extras = [extra for extra in (data.asked, data.at_weights) if extra is not None]
+    return per_series(kernel, task, with_all_sites(data.design, data.at), data.y, *extras)

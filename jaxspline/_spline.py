@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Literal, get_args
+from typing import Any, ClassVar, Literal, get_args
 
 import jax
 import numpy as np
@@ -15,7 +15,8 @@ from jaxspline._backend.plan import Work
 from jaxspline._cache import cached_jit
 from jaxspline._host.deferred import Deferred, on_own_arrays
 from jaxspline._host.run import Call
-from jaxspline._inputs import arrays, readers
+from jaxspline._inputs import arrays, limits, readers
+from jaxspline._inputs.alignment import aligned
 from jaxspline._inputs.arrays import AnyArray, namespace
 from jaxspline._inputs.frame import Points
 from jaxspline._inputs.units import Length, Position
@@ -74,6 +75,9 @@ class Spline(Deferred):
     _y: Array
     _level: Array
     _model: Model = field(metadata={"static": True})
+    # The limit on threads that the fit was given. It is no field, since splines that differ only
+    # in it must have one tree structure.
+    _workers: ClassVar[int | None] = None
 
     @property
     def degree(self) -> int:
@@ -179,12 +183,20 @@ class Spline(Deferred):
         linear function of the curve, such as a rise `c @ spline(t)`, is `c @ spline.cov(t) @ c`.
         """
         points = self._curve._points(t)
-        covariance = self._uncertainty(uncertainty.posterior_covariance, points, nu).matrix
-        return arrays.to_device(covariance)
+        k = points.local.shape[-1]
+        limits.check_values(k * k, f"a covariance of {k:,} points", "use std, or fewer points")
+        covariance = self._uncertainty(uncertainty.posterior_covariance, points, nu, per_point=k)
+        return arrays.to_device(covariance.matrix)
 
     @on_own_arrays
     def band(
-        self, t: ArrayLike, level: ArrayLike = 0.95, *, kind: Band = "pointwise", nu: int = 0
+        self,
+        t: ArrayLike,
+        level: ArrayLike = 0.95,
+        *,
+        kind: Band = "pointwise",
+        nu: int = 0,
+        weights: ArrayLike | None = None,
     ) -> tuple[Array, Array]:
         """The lower and the upper edge of a band around derivative `nu`, each shaped like f(t).
 
@@ -196,22 +208,35 @@ class Spline(Deferred):
             level: The coverage: one probability, or one for each series.
             kind: `"pointwise"` holds the true curve at that share of the points, on average.
                 `"simultaneous"` holds it at all of `t` together, with that probability.
-                `"prediction"` holds a new observation of weight 1.
+                `"prediction"` holds a new observation.
             nu: Below m.
+            weights: For `"prediction"`, the weights of the new observations, on the scale of the
+                fit's own: one, one for each point, or an array shaped like f(t). The default is 1.
         """
         readers.one_of(kind, "kind", get_args(Band))
         if kind == "prediction" and nu:
             raise ValueError(f"kind='prediction' is for an observation of f, so nu is 0, not {nu}")
+        if kind != "prediction" and weights is not None:
+            raise ValueError(f"weights belong to kind='prediction', not kind={kind!r}")
         level = self._curve._for_each(arrays.as_floats(level, "level"), "level")
         arrays.refuse(level, lambda v: ~((v > 0) & (v < 1)), "level must lie strictly in (0, 1)")
         points = self._curve._points(t)
-        half = self._uncertainty(uncertainty.half_width, points, nu, kind, asked=level)
+        new_weights = self._new_weights(weights, t, points) if kind == "prediction" else None
+        half = self._uncertainty(
+            uncertainty.half_width, points, nu, kind, asked=level, at_weights=new_weights
+        )
         centre = self._curve._at(points, nu)
         edges = [centre - half, centre + half]
         if self._design.bounds is not None and not nu:
             centre = self._within_bounds(centre, kind)  # beyond the data it may have left them
             edges = [self._within_bounds(edge, kind) for edge in (centre - half, centre + half)]
         return arrays.to_device((points.shaped(edges[0]), points.shaped(edges[1])))
+
+    def _new_weights(self, given: ArrayLike | None, t: ArrayLike, points: Points) -> AnyArray:
+        """The weights of new observations at `t`, laid out as its points are."""
+        in_order = aligned(1.0 if given is None else given, t, "weights", points.axis)
+        weights = arrays.cast(readers.read_weights(in_order, "weights"), self._dtype, "weights")
+        return points.for_each(weights, "weights", self.df.shape)
 
     def _within_bounds(self, edge: AnyArray, kind: Band) -> AnyArray:
         """A bound that some observation crosses is one on the curve alone, not on predictions."""
@@ -248,9 +273,13 @@ class Spline(Deferred):
             readers.whole_number(k, "shape") for k in (shape if np.iterable(shape) else [shape])
         )
         points = self._curve._points(t)
+        draws = math.prod(shape)
+        limits.check_draws(draws, points.local.shape[-1])
         seeds = _seeds(self.df.shape, key)
-        noise = self._uncertainty(uncertainty.draws, points, nu, math.prod(shape), asked=seeds)
-        values = arrays.move_axis(noise, -2, 0) + self._curve._at(points, nu)[None]
+        values = self._uncertainty(
+            uncertainty.draws, points, nu, draws, asked=seeds, per_point=draws
+        )
+        values = arrays.move_axis(values, -2, 0) + self._curve._at(points, nu)[None]
         values = points.shaped(values)
         return arrays.to_device(values.reshape(shape + values.shape[1:]))
 
@@ -261,9 +290,10 @@ class Spline(Deferred):
         nu: int = 0,
         size: int | None = None,
         max_gap: Length | None = None,
+        direction: int = 0,
     ) -> Any:
         """The x at which derivative `nu` equals `value`; see `PiecewisePolynomial.roots`."""
-        return self._curve.roots(value, nu=nu, size=size, max_gap=max_gap)
+        return self._curve.roots(value, nu=nu, size=size, max_gap=max_gap, direction=direction)
 
     def argmax(
         self,
@@ -287,6 +317,28 @@ class Spline(Deferred):
         """The x at which derivative `nu` is least."""
         return self._curve.argmin(a, b, nu=nu, max_gap=max_gap)
 
+    def max(
+        self,
+        a: Position | None = None,
+        b: Position | None = None,
+        *,
+        nu: int = 0,
+        max_gap: Length | None = None,
+    ) -> Array:
+        """The largest value of derivative `nu`, for each series: its value at `argmax`."""
+        return self._curve.max(a, b, nu=nu, max_gap=max_gap)
+
+    def min(
+        self,
+        a: Position | None = None,
+        b: Position | None = None,
+        *,
+        nu: int = 0,
+        max_gap: Length | None = None,
+    ) -> Array:
+        """The least value of derivative `nu`, for each series: its value at `argmin`."""
+        return self._curve.min(a, b, nu=nu, max_gap=max_gap)
+
     def derivative(self, nu: int = 1) -> PiecewisePolynomial:
         """Derivative `nu`, as a curve."""
         return self._curve.derivative(nu)
@@ -296,9 +348,12 @@ class Spline(Deferred):
         return self._curve.antiderivative(nu)
 
     def integrate(
-        self, a: ArrayLike, b: ArrayLike, extrapolate: Extrapolation = "natural"
+        self,
+        a: Position | None = None,
+        b: Position | None = None,
+        extrapolate: Extrapolation = "natural",
     ) -> Array:
-        """The integral from `a` to `b`."""
+        """The integral from `a` to `b`, which default to the ends of each series' own `domain`."""
         return self._curve.integrate(a, b, extrapolate)
 
     def to_scipy(self, extrapolate: Extrapolation = "natural") -> Any:
@@ -317,7 +372,7 @@ class Spline(Deferred):
             leaf = leaf if xp is not np else arrays.on_host(leaf)
             return leaf.reshape(math.prod(batch), *leaf.shape[len(batch) :])[rows]
 
-        return arrays.to_device(jax.tree.map(pick, self))
+        return arrays.to_device(jax.tree.map(pick, self))._with_workers(self._workers)
 
     def __iter__(self) -> Iterator["Spline"]:
         if not self.df.shape:
@@ -327,6 +382,11 @@ class Spline(Deferred):
     @property
     def _dtype(self) -> np.dtype:
         return self.df.dtype
+
+    def _with_workers(self, workers: int | None) -> "Spline":
+        """For a spline that has just been made, and that nobody else holds yet."""
+        vars(self)["_workers"] = workers
+        return self
 
     def _like_y(self, array: AnyArray) -> Array:
         axis = self._curve._frame.site_axis(array.ndim)
@@ -341,6 +401,8 @@ class Spline(Deferred):
         nu: int,
         *static: Hashable,
         asked: AnyArray | None = None,
+        at_weights: AnyArray | None = None,
+        per_point: int = 1,
     ) -> Any:
         nu = readers.whole_number(nu, "nu")
         order = self._model.order
@@ -350,15 +412,24 @@ class Spline(Deferred):
                 f"finite standard error, not nu={nu}; fit a higher degree"
             )
         design = self._design._replace(log_lam=self.log_lam, bounds=None)
-        given = Data(design, self._y, None, at=points.local, asked=asked)
+        given = Data(design, self._y, None, at=points.local, asked=asked, at_weights=at_weights)
         data = jax.tree.map(arrays.on_host, given)
         data = data._replace(design=data.design._replace(x=arrays.shared_once(data.design.x)))
         static = nu, *static
-        call = Call.of(_pipeline.uncertainty, Work.DIAGNOSE, self._model, kernel, static, data=data)
-        return call.run()
+        call = Call.of(
+            _pipeline.uncertainty,
+            Work.DIAGNOSE,
+            self._model,
+            kernel,
+            static,
+            data=data,
+            per_point=per_point,
+        )
+        return call.run(self._workers)
 
     def __getstate__(self) -> dict[str, Any]:
         state = keys.SPLINE.stored(self)
+        state["workers"] = vars(self).get("_on_host", self)._workers
         state["curve"] = self._curve.__getstate__()
         state["design"] = keys.DESIGN.stored(self._design)
         state["model"] = keys.MODEL.stored(self._model)
@@ -371,7 +442,7 @@ class Spline(Deferred):
         state["curve"] = curve
         state["design"] = Design(**keys.DESIGN.fields(state["design"]))
         state["model"] = Model(**keys.MODEL.fields(state["model"]))
-        vars(self).update(keys.SPLINE.fields(state))
+        vars(self).update(keys.SPLINE.fields(state), _workers=state.get("workers"))
 
     def __repr__(self) -> str:
         shape = getattr(self._y, "shape", ())

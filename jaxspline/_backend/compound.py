@@ -103,7 +103,9 @@ def join(jaxpr: Any, first: Sequence[Array], second: Sequence[Array]) -> tuple[A
     kept = [lax.select(has_arguments, second[i], first[i]) for i in range(1, 1 + len(jaxpr.invars))]
     is_whole = copies >= np.int32(2)
     results = evaluate(jaxpr, *kept)
-    return copies, *kept, *(lax.select(is_whole, a, lax.full_like(a, 0)) for a in results)
+    # The zeros are NumPy's. Under `ensure_compile_time_eval` JAX's would become constants, which a
+    # reduction cannot close over.
+    return copies, *kept, *(lax.select(is_whole, a, np.zeros((), a.dtype)) for a in results)
 
 
 @_primitive.def_abstract_eval

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxspline._backend.plan import Plan
 from jaxspline._backend.reductions import Reductions
 from jaxspline._curves.gaps import starts_in_long_gap
-from jaxspline._curves.pieces import Pieces, fold, rounding_of, taylor
+from jaxspline._curves.pieces import Pieces, evaluate, fold, per_unit, rounding_of, taylor
 from jaxspline._numerics.implicit import as_root
 
 
@@ -26,7 +26,14 @@ class _Segments(NamedTuple):
 
 
 def roots(
-    nu: int, tail: int, size: int, plan: Plan, pieces: Pieces, value: Array, max_gap: Array | None
+    nu: int,
+    tail: int,
+    size: int,
+    direction: int,
+    plan: Plan,
+    pieces: Pieces,
+    value: Array,
+    max_gap: Array | None,
 ) -> tuple[Array, Array]:
     """The first `size` roots of derivative nu, padded with NaN, and how many there are in all."""
     start, end = pieces.knots[pieces.first], pieces.knots[pieces.last]
@@ -55,6 +62,10 @@ def roots(
         repeats = (first == 0) & (last == 0)
     earlier = plan.reductions.latest(counts, signs, earlier)
     is_root = known & counts & jnp.where(signs == 0, earlier != 0, signs * earlier < 0)
+    if direction:
+        passes = _passes(plan.reductions, signs, counts, direction, is_cycle=pieces.trend == ())
+        is_root &= passes
+        repeats &= passes[counts.argmax()]
     count = is_root.sum(dtype=jnp.int32)
     count -= (repeats & (count > 1)).astype(count.dtype)
 
@@ -77,6 +88,24 @@ def roots(
     return jnp.where(exists, own.knots + pieces.unit * step, jnp.nan), count
 
 
+def _passes(
+    reductions: Reductions, signs: Array, counts: Array, direction: int, is_cycle: bool
+) -> Array:
+    """Whether the curve passes from one side of the value to the other, up to each turning point.
+
+    At a sign of 0 it looks for the nearest signs that are not 0. Beyond an end there are none, so
+    a root at an end has no direction. A natural cubic's second derivative has one at each end.
+    """
+    is_aside = counts & (signs != 0)
+    before = after = jnp.asarray(jnp.nan, signs.dtype)
+    if is_cycle:
+        before = signs[::-1][is_aside[::-1].argmax()]
+        after = signs[is_aside.argmax()]
+    before = reductions.latest(is_aside, signs, before)
+    after = reductions.latest(is_aside, signs, after, reverse=True)
+    return (before == -direction) & (jnp.where(signs == 0, after, signs) == direction)
+
+
 def peak(
     nu: int,
     tail: int,
@@ -86,8 +115,11 @@ def peak(
     a: Array | None,
     b: Array | None,
     max_gap: Array | None,
-) -> Array:
-    """Where `sign` times derivative nu is largest between a and b, each of which may be None."""
+) -> tuple[Array, Array]:
+    """Where `sign` times derivative nu is largest between a and b, and the derivative there.
+
+    Either limit may be None. If the derivative jumps there, its value is from the higher side.
+    """
     start = pieces.knots[pieces.first]
     end = pieces.knots[pieces.last]
     cycle = pieces.cycle
@@ -120,7 +152,7 @@ def peak(
         turns = len(pieces.knots) // len(one_turn.knots)
         hidden, edges = _long_gaps(plan.reductions, one_turn, max_gap, turns, a, b, len(steps))
         counts = counts & ~hidden | edges
-        known &= counts.any()
+        known &= counts.any() | (a == b)
     best = jnp.where(counts, sign * heights, -jnp.inf).argmax()
     own = segments.pick(best // (len(steps) // len(segments.knots)))
     step = steps[best]
@@ -143,7 +175,12 @@ def peak(
     position = jnp.where(
         position < a, a, jnp.where((position > b) | (a == b), jnp.where(a == b, a, b), position)
     )
-    return jnp.where(known, position + shift, jnp.nan)
+
+    # A window of one point holds no segment, so read the curve at that point.
+    at_start = evaluate(nu, tail, "natural", plan, one_turn, a, max_gap)
+    known &= (a < b) | ~jnp.isnan(at_start)
+    height = jnp.where(a == b, at_start, per_unit(taylor(own.derivatives, step), pieces.unit, nu))
+    return jnp.where(known, position + shift, jnp.nan), jnp.where(known, height, jnp.nan)
 
 
 def _long_gaps(

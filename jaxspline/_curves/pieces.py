@@ -62,6 +62,15 @@ def evaluate(
     return per_unit(_scaled(nu, tail, extrapolate, plan, pieces, t, max_gap), pieces.unit, nu)
 
 
+def domain(_: Plan, pieces: Pieces) -> tuple[Array, Array]:
+    """The first and the last observed knot. Pins, and the end of a cycle, may lie beyond them."""
+    if pieces.observed is None:
+        return pieces.knots[pieces.first], pieces.knots[pieces.last]
+    first = pieces.observed.argmax()
+    last = len(pieces.knots) - 1 - pieces.observed[::-1].argmax()
+    return pieces.knots[first], pieces.knots[last]
+
+
 def derivatives(tail: int, plan: Plan, pieces: Pieces, t: Array) -> list[Array]:
     return [evaluate(nu, tail, "natural", plan, pieces, t) for nu in range(len(pieces.derivatives))]
 

@@ -33,8 +33,15 @@ class Deferred:
             original = vars(self).get("_on_host")
             if original is None or name not in self.__dataclass_fields__:
                 raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
-            with jax.core.eval_context(), jax.enable_x64(original._dtype == np.float64):
-                return vars(self).setdefault(name, arrays.to_device(getattr(original, name)))
+            return vars(self).setdefault(name, _as_when_made(original, name))
+
+
+@arrays.transfers_allowed
+def _as_when_made(original: Any, name: str) -> Any:
+    """A field on the device, in the type and the place that it would have had from the start."""
+    is_wide = original._dtype == np.float64
+    with jax.core.eval_context(), jax.enable_x64(is_wide), jax.default_device(None):
+        return arrays.to_device(getattr(original, name))
 
 
 def on_own_arrays(method: _Method) -> _Method:

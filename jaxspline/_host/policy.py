@@ -11,6 +11,7 @@ from jaxspline._model import Data
 
 _MOST_PADDED = 2**20  # points; more would cost as much to copy as a compilation saves
 _MOST_PADDED_TO_READ = 2**15  # the same with no sweep, which compiles in a tenth of the time
+_LARGEST_PADDED_RESULT = 2**22  # values; padding can multiply draws or covariances many times
 _FREE_PADDING = 2**12  # points; sweeping them once costs about what a call does anyway
 _PART = 2**18  # points times sweeps; a few ms of work, which hides a thread's dispatch
 _SWEEPS_IN_A_SEARCH = 16
@@ -46,6 +47,11 @@ def padded_count(work: Work, count: int, n: int) -> int:
     return power * 3 // 4 if count <= power * 3 // 4 else power
 
 
+def may_pad_result(padded_size: int) -> bool:
+    """Whether a result with many values at each point is small enough to compute with padding."""
+    return padded_size <= _LARGEST_PADDED_RESULT
+
+
 def series_in_a_part(work: Work, count: int, n: int, dtype: np.dtype) -> int:
     """How many a thread takes at a time. Results must not depend on the number of threads."""
     if count <= 1 or work is Work.READ:
@@ -64,6 +70,11 @@ def series_in_a_part(work: Work, count: int, n: int, dtype: np.dtype) -> int:
 def is_small(data: Data) -> bool:
     """Whether a call on these spends its time in Python, not in the sweeps."""
     return data.y.size <= _FREE_PADDING and arrays.is_on_host(data)
+
+
+def may_defer(data: Data) -> bool:
+    """Whether the results may wait on the host. A default device may have changed by then."""
+    return is_small(data) and jax.config.jax_default_device is None
 
 
 def _runs_on_cpu() -> bool:

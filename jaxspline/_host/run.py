@@ -13,7 +13,7 @@ from jaxspline._backend.plan import Work, gains_by_sharing
 from jaxspline._cache import CachedJit
 from jaxspline._host import policy, threads
 from jaxspline._host.padding import Padding
-from jaxspline._inputs.arrays import is_on_host
+from jaxspline._inputs.arrays import fetched, is_on_host
 from jaxspline._inputs.options import DATA_PADDING
 from jaxspline._model import Data, Model
 from jaxspline._selection.repeats import are_apart, may_merge
@@ -32,9 +32,18 @@ class Call(NamedTuple):
 
     @classmethod
     def of(
-        cls, function: CachedJit, work: Work, model: Model, *static: Hashable, data: Data
+        cls,
+        function: CachedJit,
+        work: Work,
+        model: Model,
+        *static: Hashable,
+        data: Data,
+        per_point: int = 1,
     ) -> "Call":
-        """A stage of a fit. The model learns what the host can see of the data."""
+        """A stage of a fit. The model learns what the host can see of the data.
+
+        `per_point` is how many values the result has at each point, if it has several.
+        """
         if not is_on_host(data):
             return cls(function, (model, *static), data)
         y = data.y
@@ -46,6 +55,8 @@ class Call(NamedTuple):
         )
         is_pooled = model.selection is not None and model.selection.pooled
         padding = Padding.of(work, y.shape, is_pooled).with_points(data.at)
+        if per_point > 1 and not policy.may_pad_result(per_point * padding.point_count(data.at)):
+            padding = padding._replace(series=math.prod(padding.batch), points=0)
         padded = padding.pad(data, DATA_PADDING)
         size = policy.series_in_a_part(work, padding.series, padded.y.shape[-1], y.dtype)
         part = None if size == padding.series or is_pooled else size
@@ -84,19 +95,19 @@ class Call(NamedTuple):
 
 def to_host(results: _Tree) -> _Tree:
     """Tracers are left as they are: inside a caller's `jit`, even constant data give them."""
-    return jax.tree.map(lambda a: a if isinstance(a, jax.core.Tracer) else np.asarray(a), results)
+    return jax.tree.map(lambda a: a if isinstance(a, jax.core.Tracer) else fetched(a), results)
 
 
 @contextmanager
 def _without_debugging() -> Iterator[None]:
-    """Turn off `debug_nans`, because padding adds NaN on purpose.
+    """Turn off `debug_nans` and `debug_infs`, because padding and lam = 0 bring those on purpose.
 
     Turn off `disable_jit` too, because a call in parts needs a compiled program.
     """
-    if not (jax.config.jax_debug_nans or jax.config.jax_disable_jit):
+    if not (jax.config.jax_debug_nans or jax.config.jax_debug_infs or jax.config.jax_disable_jit):
         yield
         return
-    with jax.debug_nans(False), jax.disable_jit(False):
+    with jax.debug_nans(False), jax.debug_infs(False), jax.disable_jit(False):
         yield
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from jax.stages import Compiled
 
 from jaxspline._backend.plan import cores
-from jaxspline._inputs.arrays import aligned_empty
+from jaxspline._inputs.arrays import aligned_empty, fetched
 from jaxspline._model import Data
 
 
@@ -65,13 +65,14 @@ def in_parts(compiled: Compiled, data: Data, size: int, workers: int | None) -> 
             jax.core.eval_context(),
             jax.transfer_guard("allow"),
             jax.debug_nans(False),  # padding adds NaN on purpose
+            jax.debug_infs(False),
             jax.disable_jit(False),
         ):
             while (start := take()) is not None:
                 overlap = max(start + size - count, 0)
                 found = jax.tree.leaves(compiled(part_of(data, start - overlap, size)))
                 for whole, rows in zip(wholes, found, strict=True):
-                    whole[start : start + size] = np.asarray(rows)[overlap:]
+                    whole[start : start + size] = fetched(rows)[overlap:]
 
     lock = threading.Lock()
     with ExitStack() as helpers:

@@ -57,7 +57,12 @@ def on_host(array: AnyArray) -> AnyArray:
     if not isinstance(array, jax.Array) or isinstance(array, jax.core.Tracer):
         return array
     is_placed = (array.committed and has_several_devices()) or len(array.devices()) > 1
-    return array if is_placed or not is_host(array.device) else np.asarray(array)
+    return array if is_placed or not is_host(array.device) else fetched(array)
+
+
+def fetched(array: jax.Array) -> np.ndarray:
+    """Wait first, so that a failed allocation raises an error. NumPy's own wait would abort."""
+    return np.asarray(array.block_until_ready())
 
 
 def shared_once(array: AnyArray) -> AnyArray:

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxspline._inputs import arrays, coordinates
 from jaxspline._inputs.arrays import AnyArray
-from jaxspline._inputs.layout import along_sites
+from jaxspline._inputs.layout import along_sites, broadcasts
 from jaxspline._inputs.units import Units
 
 
@@ -22,6 +22,23 @@ class Points(NamedTuple):
         if self.shape is None:
             return arrays.move_axis(values, -1, self.axis)
         return values.reshape(values.shape[:-1] + self.shape)
+
+    def for_each(self, values: AnyArray, name: str, batch: tuple[int, ...]) -> AnyArray:
+        """The inverse of `shaped`, for one value, one at each point, or an array like a result."""
+        xp = arrays.namespace(values)
+        k = self.local.shape[-1]
+        if values.size == 1 or (values.shape == (k,) and self.shape is None):
+            return xp.broadcast_to(values.reshape(-1), (k,)).reshape((1,) * len(batch) + (k,))
+        result = self.shaped(np.broadcast_to(0, (*batch, k))).shape
+        if not broadcasts(values.shape, result):
+            raise ValueError(
+                f"{name} has shape {values.shape}, but the result has shape {result}; give one "
+                "value, one for each point, or an array shaped like the result"
+            )
+        values = xp.broadcast_to(values, result)
+        if self.shape is None:
+            return arrays.move_axis(values, self.axis, -1)
+        return values.reshape(*batch, k)
 
 
 @jax.tree_util.register_dataclass

@@ -42,7 +42,7 @@ class Layout(NamedTuple):
 
 def for_each_series(value: AnyArray, name: str, batch: tuple[int, ...]) -> AnyArray:
     shape = (1,) * (len(batch) - value.ndim) + value.shape
-    if not _broadcasts(shape, batch):
+    if not broadcasts(shape, batch):
         raise ValueError(
             f"{name} has shape {value.shape}, which does not broadcast to the batch shape "
             f"{batch}; give one value, or one for each series, or use jax.vmap to try several"
@@ -57,7 +57,7 @@ def along_sites(
     if array.shape == (length,):
         return array.reshape((1,) * (len(shape) - 1) + (length,))
     expected = (*shape[:axis], length, *shape[len(shape) + axis + 1 :])
-    if _broadcasts(array.shape, expected) and array.shape[axis] == length:
+    if broadcasts(array.shape, expected) and array.shape[axis] == length:
         return arrays.move_axis(array, axis, -1)
     message = f"{name} has shape {array.shape} but {of} has shape {shape}"
     matches = [k for k, size in enumerate(shape) if array.shape == (size + length - shape[axis],)]
@@ -73,7 +73,7 @@ def along_sites(
     raise ValueError(f"{message}; {name} must have shape {shapes}{reason}")
 
 
-def _broadcasts(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
+def broadcasts(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
     return len(shape) == len(target) and all(
         a in (1, b) for a, b in zip(shape, target, strict=True)
     )

@@ -119,6 +119,7 @@ DATA_PADDING = Data(
     level=None,
     at=AT.padding,
     at_remainder=Fill(0, is_by_point=True),
+    at_weights=Fill(1, is_by_point=True),
 )
 
 

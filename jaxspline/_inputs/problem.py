@@ -88,10 +88,11 @@ def read_problem(arguments: Arguments) -> Problem:
         data = data._replace(at=frame.localised(points.local))
         if design.remainder is not None:
             data = data._replace(at_remainder=frame.remainder(points.local))
+    nu = min(given.get(NU), model.degree + 1)  # every higher derivative is 0 too
     return Problem(
         model=model,
         data=data,
-        output=Output(given.get(NU), given.get(EXTRAPOLATE)),
+        output=Output(nu, given.get(EXTRAPOLATE)),
         frame=frame,
         points=points,
         lam=None if lam is None else narrowed(lam, dtype),
@@ -114,6 +115,10 @@ def _with_smoothness(design: Design, lam: AnyArray | None, model: Model, layout:
     """With the numbers that state lam, or that help to find it."""
     given = layout.given
     dtype = design.x.dtype
+    for option in (RESPONSE, NOISE_VARIANCE, INIT):  # a bad value is refused even if it is not used
+        if given.get(option) is not option.default and given.get(option) is not None:
+            option.read(given.get(option), layout.units)
+
     if lam is not None:  # its logarithm fits the working type even where lam does not
         return design._replace(log_lam=log_of(lam).astype(dtype))
     if given.log_lam is not None:

@@ -49,6 +49,15 @@ def read_flag(value: object, name: str) -> bool:
     return bool(value)
 
 
+def read_direction(value: object) -> int:
+    """Of a crossing: 1 for rising, -1 for falling, or 0 for any root."""
+    if arrays.is_traced(value):
+        raise TypeError("direction must be a Python integer; under jit, make it a static argument")
+    if not isinstance(value, numbers.Real) or value not in (-1, 0, 1):
+        raise ValueError(f"direction must be 1 (rising), -1 (falling) or 0 (any), not {value!r}")
+    return int(float(value))
+
+
 def read_degree(value: object, name: str = "degree") -> int:
     degree = whole_number(value, name)
     if degree % 2 == 0:

@@ -1,10 +1,11 @@
 """Wahba's Bayesian errors, covariances, bands and draws, at new points that follow the sites."""
 
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxspline._backend.plan import Plan
 from jaxspline._curves.pieces import per_unit
@@ -17,13 +18,15 @@ from jaxspline._solver.covariance import covariance, neighbours
 from jaxspline._solver.draws import deviations
 from jaxspline._solver.sweeps import Meeting
 
+_DRAWS_AT_ONCE = 1024  # changing it changes the draws that a key gives
 
-def standard_error(nu: int, count: int, plan: Plan, design: Design, y: Array, _: None) -> Array:
+
+def standard_error(nu: int, count: int, plan: Plan, design: Design, y: Array) -> Array:
     posterior = _Posterior(nu, count, plan, design, y)
     return posterior.at_points(posterior.errors)
 
 
-def posterior_covariance(nu: int, count: int, plan: Plan, design: Design, y: Array, _: None) -> Any:
+def posterior_covariance(nu: int, count: int, plan: Plan, design: Design, y: Array) -> Any:
     posterior = _Posterior(nu, count, plan, design, y)
     rising = jnp.sort(posterior.positions)
     rank = jnp.searchsorted(rising, posterior.positions)
@@ -34,14 +37,24 @@ def posterior_covariance(nu: int, count: int, plan: Plan, design: Design, y: Arr
 
 
 def half_width(
-    nu: int, kind: str, count: int, plan: Plan, design: Design, y: Array, coverage: Array
+    nu: int,
+    kind: str,
+    count: int,
+    plan: Plan,
+    design: Design,
+    y: Array,
+    coverage: Array,
+    weights: Array | None = None,
 ) -> Array:
+    """`weights` are those of the new observations, for a band of the kind "prediction"."""
     posterior = _Posterior(nu, count, plan, design, y)
     is_valid = (coverage > 0) & (coverage < 1)
-    errors = posterior.errors
+    errors = posterior.at_points(posterior.errors, blank=0)
     angles = None
-    if kind == "prediction":
-        noise = posterior.unit * jnp.exp(posterior.series.log_heaviest / 2)
+    if weights is not None:
+        is_weighed = (weights > 0) & (weights < jnp.inf)
+        log_weights = jnp.log(jnp.where(is_weighed, weights, 1))
+        noise = posterior.unit * jnp.exp((posterior.series.log_heaviest - log_weights) / 2)
         errors = jnp.where(noise > 0, jnp.hypot(errors, jnp.where(noise > 0, noise, 1)), errors)
     if kind == "simultaneous" and count > 1:
         rising = jnp.sort(posterior.positions)
@@ -52,21 +65,34 @@ def half_width(
         angles = jnp.where(posterior.known[rising][1:], angles, 0)
     freedom = jnp.maximum(posterior.residual_df, 1)
     factor = critical_value(jnp.where(is_valid, coverage, 0.5), freedom, angles)
-    return jnp.where(is_valid, posterior.at_points(factor * errors), jnp.nan)
+    half = factor * errors
+    if weights is not None:  # an observation of weight 0 may lie anywhere
+        half = jnp.where(is_weighed, half, jnp.where(weights == 0, jnp.inf, jnp.nan))
+    return jnp.where(is_valid & posterior.known[posterior.positions], half, jnp.nan)
 
 
 def draws(
     nu: int, size: int, count: int, plan: Plan, design: Design, y: Array, seed: Array
 ) -> Array:
-    """Draws of shape (size, count), about a mean of 0. A site's noise depends only on its rank."""
+    """Draws of shape (size, count), about a mean of 0. A site's noise depends only on its rank.
+
+    They are made a block at a time, so that the scratch space does not grow with their number.
+    """
     posterior = _Posterior(nu, count, plan, design, y)
     order = plan.model.order
-    keys = jax.random.split(jax.random.wrap_key_data(seed, impl="threefry2x32"))
-    shapes = (len(design.x), order, size), (order * (1 + plan.model.cyclic), size)
-    noise = [
-        jax.random.normal(key, shape, y.dtype) for key, shape in zip(keys, shapes, strict=True)
-    ]
-    return jax.vmap(posterior.at_points)(posterior.unit * deviations(posterior.system, nu, *noise))
+    blocks = max(math.ceil(size / _DRAWS_AT_ONCE), 1)
+    in_block = math.ceil(size / blocks)
+
+    def block(number: Array) -> Array:
+        key = jax.random.wrap_key_data(seed + number, impl="threefry2x32")
+        for_bends, for_last = jax.random.split(key)
+        bends = jax.random.normal(for_bends, (len(design.x), order, in_block), y.dtype)
+        last = jax.random.normal(for_last, (order * (1 + plan.model.cyclic), in_block), y.dtype)
+        scaled = deviations(posterior.system, nu, bends, last)
+        return jax.vmap(posterior.at_points)(posterior.unit * scaled)
+
+    found = lax.map(block, jnp.arange(blocks, dtype=seed.dtype))
+    return found.reshape(blocks * in_block, count)[:size]
 
 
 class _Posterior:
@@ -97,5 +123,5 @@ class _Posterior:
         self.unit = per_unit(noise, 1 / self.system.per_unit, nu)
         self.errors = per_unit(noise * safe_sqrt(variance), 1 / self.system.per_unit, nu)
 
-    def at_points(self, values: Array) -> Array:
-        return self.series.sites.at_new_points(jnp.where(self.known, values, jnp.nan), self.count)
+    def at_points(self, values: Array, blank: float = math.nan) -> Array:
+        return self.series.sites.at_new_points(jnp.where(self.known, values, blank), self.count)

@@ -78,6 +78,7 @@ def predict_left_out(
     system: System, x: Array, remainder: Array | None, sides: tuple[Factor, Factor], rows: int
 ) -> Array:
     """f at each site, x + remainder, from the data beyond that many rows on each side of it."""
+    rows = min(rows, len(x))  # more would leave out no more, and might overflow an index
     stepper = system.stepper()
     positions = jnp.arange(len(x), dtype=jnp.int32)
 

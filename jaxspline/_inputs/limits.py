@@ -1,0 +1,31 @@
+"""Refuse a request that would take hours, or that no array could hold, before any work is done."""
+
+MOST_VALUES = 2**31 - 1  # in the result of one series, since kernels count in 32 bits
+MOST_DRAWS = 10**7  # each one sweeps the whole series
+MOST_INTEGRALS = 20  # each one compiles a longer program
+
+
+def check_values(count: int, request: str, remedy: str) -> None:
+    """`count` is the size of the result for one series."""
+    if count > MOST_VALUES:
+        raise ValueError(
+            f"{request} is too large: it has {count:,} values for each series, and the limit is "
+            f"{MOST_VALUES:,}; {remedy}"
+        )
+
+
+def check_draws(draws: int, points: int) -> None:
+    remedy = "draw in several calls, with a new key for each"
+    if draws > MOST_DRAWS:
+        raise ValueError(
+            f"shape is too large: it asks for {draws:,} draws, and the limit is {MOST_DRAWS:,}; "
+            f"{remedy}"
+        )
+    check_values(draws * points, f"a sample of {draws:,} draws at {points:,} points", remedy)
+
+
+def check_integrals(nu: int) -> None:
+    if nu > MOST_INTEGRALS:
+        raise ValueError(
+            f"nu={nu} is too large for an antiderivative: the limit is {MOST_INTEGRALS}"
+        )
