@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxspline._inputs import zones
+
 FILL_ATTRIBUTES = ("fillvalue", "missingvalue", "nodata", "nodatavalue", "nodatavals")
 
 
@@ -117,19 +119,31 @@ def _first_object(value: object) -> Any:
     return value
 
 
-def zone_of(value: object) -> str | None:
+def _categories(value: object) -> object:
+    """The categories of a categorical, which alone show the type of its values."""
+    return getattr(getattr(value, "dtype", None), "categories", value)
+
+
+def tzinfo_of(value: object) -> datetime.tzinfo | str | None:
+    """The time zone as its package holds it. Arrow and polars hold only a name."""
+    value = _categories(value)
     dtype = getattr(value, "dtype", None)
     dtype = getattr(
         dtype, "pyarrow_dtype", getattr(value, "type", None) if dtype is None else dtype
     )
+    dtype = getattr(dtype, "value_type", dtype)  # Arrow's own categorical
     zone = getattr(dtype, "tz", None) or getattr(dtype, "time_zone", None)
-    zone = zone or getattr(_first_object(value), "tzinfo", None)
-    return None if zone is None else str(zone)
+    return zone or getattr(_first_object(value), "tzinfo", None)
+
+
+def zone_of(value: object) -> str | None:
+    zone = tzinfo_of(value)
+    return None if zone is None else zones.name_of(zone)
 
 
 def calendar_of(value: object) -> str | None:
     """That of cftime's dates."""
-    return getattr(_first_object(value), "calendar", None)
+    return getattr(_first_object(_categories(value)), "calendar", None)
 
 
 def _is_missing(item: object) -> bool:

@@ -1,14 +1,13 @@
 """What x is measured in, so that points and lengths given later can be read in the same terms."""
 
 import datetime
-import zoneinfo
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxspline._extras import import_extra
-from jaxspline._inputs import arrays, containers, coordinates
+from jaxspline._inputs import arrays, containers, coordinates, dates, durations, zones
 from jaxspline._inputs.arrays import AnyArray, refuse, warn
 
 
@@ -21,14 +20,11 @@ class Offset(Protocol):
 
 # A distance along x: a number, a duration, a string such as "10D", a pandas offset or a quantity.
 Length = ArrayLike | datetime.timedelta | Offset
-# A point on x: a number, a date, a duration or a quantity.
-Position = ArrayLike | datetime.date | datetime.timedelta
+# A point on x: a number, a date or its ISO string, a duration or a quantity.
+Position = ArrayLike | datetime.date | datetime.timedelta | str
 
 _KINDS = {"": "numbers", "M": "dates", "m": "durations"}
 _DAYS_IN_A_YEAR = {"360_day": 360, "noleap": 365, "all_leap": 366, "julian": 365.25}
-_FIXED = {"weeks", "days", "hours", "minutes", "seconds"} | {
-    f"{prefix}seconds" for prefix in ("milli", "micro", "nano")
-}
 
 
 class Units(NamedTuple):
@@ -52,8 +48,15 @@ class Units(NamedTuple):
         """An origin is held in seconds if x holds times. This many of those make a unit of x."""
         return self.seconds if self.kind and self.seconds else 1.0
 
+    def parsed(self, given: object, name: str) -> object:
+        """Where x holds dates, strings are read as dates on its clock and in its calendar."""
+        if self.kind != "M":
+            return given
+        return dates.from_strings(given, name, self.zone, self.calendar)
+
     def points(self, given: object, name: str) -> AnyArray:
         """Positions along x: numbers in its unit, or times of its kind."""
+        given = self.parsed(given, name)
         array = self._converted(given, name)
         if not arrays.is_temporal(array):
             return array
@@ -75,6 +78,7 @@ class Units(NamedTuple):
 
     def same_kind(self, given: object, name: str) -> Any:
         """Refuse concrete numbers where x holds times. Times cannot be traced, but seconds can."""
+        given = self.parsed(given, name)
         if self.kind and not arrays.is_traced(given) and containers.unit_of(given) is None:
             array = arrays.as_array(given, name, temporal=True)
             if array.size and not arrays.is_temporal(array):
@@ -85,7 +89,8 @@ class Units(NamedTuple):
 
     def length(self, given: object, name: str) -> AnyArray:
         """A positive distance along x, in its unit."""
-        array = self._converted(_as_duration(given, name), name)
+        days_in_a_year = _DAYS_IN_A_YEAR.get(self.calendar or "", 365.25)
+        array = self._converted(durations.as_duration(given, name, days_in_a_year), name)
         if array.dtype.kind == "M":
             raise TypeError(f"{name} must be a number or a duration, not a date")
         if array.dtype.kind == "m":
@@ -119,7 +124,7 @@ class Units(NamedTuple):
         """A cycle of whole days follows UTC, and so slips against a clock that changes."""
         if self.zone is None or cycle is None or arrays.is_traced(cycle):
             return
-        if not _clock_changes(self.zone, np.asarray(x)):
+        if not zones.clock_changes(self.zone, np.asarray(x)):
             return
         days = np.asarray(self.length(cycle, "cycle")) * self.scale / 86400
         if (days % 1 == 0).any():
@@ -152,8 +157,8 @@ class Units(NamedTuple):
             return times
         epoch = import_extra("cftime", "xarray").datetime(1970, 1, 1, calendar=self.calendar)
         elapsed = (times - np.datetime64(0, "us")).ravel().tolist()
-        dates = [step if step is None else epoch + step for step in elapsed]
-        return np.array(dates, object).reshape(np.shape(times))
+        moments = [step if step is None else epoch + step for step in elapsed]
+        return np.array(moments, object).reshape(np.shape(times))
 
 
 SECONDS = Units("m", "s", 1.0)
@@ -161,38 +166,3 @@ SECONDS = Units("m", "s", 1.0)
 
 def _calendar(units: Units) -> str:
     return "standard" if units.calendar in (None, "proleptic_gregorian") else str(units.calendar)
-
-
-def _clock_changes(zone: str, dates: np.ndarray) -> bool:
-    if zone.startswith(("UTC", "tzutc", "tzoffset", "+", "-")) or np.isnat(dates).all():
-        return False
-    try:
-        rules = zoneinfo.ZoneInfo(zone.removeprefix("dateutil/"))
-    except (KeyError, ValueError, OSError):  # one that only its own package knows
-        return True
-    seconds = dates[~np.isnat(dates)].astype("M8[s]").astype(np.int64)
-    times = np.linspace(seconds.min(), seconds.max(), 100)
-    return len({datetime.datetime.fromtimestamp(time, rules).utcoffset() for time in times}) > 1
-
-
-def _as_duration(given: Any, name: str) -> Any:
-    """From a string such as "10D", or from one of pandas' offsets."""
-    try:
-        if isinstance(given, str):
-            return import_extra("pandas", "pandas").Timedelta(given)
-        if hasattr(given, "freqstr") and hasattr(given, "rollback"):
-            kind = type(given).__name__
-            if kind == "DateOffset" and given.kwds.keys() <= _FIXED:
-                return given.n * import_extra("pandas", "pandas").Timedelta(
-                    **given.kwds or {"days": 1}
-                )
-            return (
-                np.timedelta64(given.n, "W")
-                if kind == "Week"
-                else np.timedelta64(given.nanos, "ns")
-            )
-    except ValueError:
-        raise ValueError(
-            f"{name}={given!r} is not a duration of fixed length; give one such as '30D' or '12h'"
-        ) from None
-    return given
