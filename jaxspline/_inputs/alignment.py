@@ -1,6 +1,6 @@
 """Match a labelled argument to labelled data by its labels, not by position.
 
-`_reindexed` does the matching. Its three callers differ in what they do about labels that it
+`_reindexed` does the matching. Its callers differ in what they do about labels that it
 cannot match.
 """
 
@@ -27,13 +27,47 @@ def aligned(value: Any, data: Any, name: str, axis: int, along_sites: bool = Tru
             other_axis = -3 - axis
             axes = [axes[axis if along_sites else other_axis]]
         return _reordered(value, dict(enumerate(axes)), name)
-    if hasattr(value, "indexes") and hasattr(data, "indexes") and {*value.dims} <= {*data.dims}:
+    if hasattr(value, "xindexes") and hasattr(data, "xindexes") and {*value.dims} <= {*data.dims}:
         value = _reordered(value, _shared_indexes(value, data), name)
         dims = [dim for dim in data.dims if along_sites or dim != data.dims[axis]]
         if {*value.dims} <= {*dims} and value.dims != (data.dims[axis],):
             value = value.expand_dims([dim for dim in dims if dim not in value.dims])
             value = value.transpose(*dims)
     return value
+
+
+def aligned_to_labels(value: "pd.Series", labels: "pd.Index", name: str) -> "pd.Series":
+    """Spare labels are dropped, and unmatched ones go by position, with a warning."""
+    value, is_matched = _reindexed(value, {0: labels})
+    if not is_matched and len(value) == len(labels):
+        _warn_of_position(name)
+    return value
+
+
+def aligned_to_batch(value: Any, data: object, name: str, axis: int) -> Any:
+    """For an option with one value for each series. Either may be of pandas or of xarray.
+
+    `axis` is that of the data's sites: 0 or -1.
+    """
+    rank = getattr(data, "ndim", 0)
+    if rank < 2:
+        return value
+    if rank == 2 and getattr(value, "ndim", 0) == 1:
+        own = labels_along(value, 0)
+        labels = labels_along(data, axis + 1)
+        if own is not None and labels is not None:
+            series = value if hasattr(value, "iloc") else value.to_series()
+            return aligned_to_labels(series, labels, name)
+    if hasattr(value, "xindexes") and hasattr(data, "xindexes"):
+        value, _ = _reindexed(value, _shared_indexes(value, data))
+    return aligned(value, data, name, axis or -rank, along_sites=False)
+
+
+def labels_along(data: Any, axis: int) -> "pd.Index | None":
+    """The labels on one axis of a Series, a DataFrame or a DataArray, if it has any."""
+    if hasattr(data, "iloc"):
+        return data.axes[axis]
+    return _index_of(data, data.dims[axis]) if hasattr(data, "xindexes") else None
 
 
 def aligned_to_table(
@@ -64,8 +98,12 @@ def _reordered(value: _Labelled, wanted: Mapping[Any, "pd.Index"], name: str) ->
         if labels.is_unique:
             value, is_matched = _reindexed(value, {axis: labels})
         if not is_matched:
-            warn(f"the labels of {name} are not those of the data, so they are matched by position")
+            _warn_of_position(name)
     return value
+
+
+def _warn_of_position(name: str) -> None:
+    warn(f"the labels of {name} are not those of the data, so they are matched by position")
 
 
 def _reindexed(value: Any, wanted: Mapping[Any, "pd.Index"]) -> tuple[Any, bool]:
@@ -75,7 +113,7 @@ def _reindexed(value: Any, wanted: Mapping[Any, "pd.Index"]) -> tuple[Any, bool]
         own = _labels(value, axis)
         if own.equals(labels):
             continue
-        if not (own.is_unique and labels.isin(own).all()):
+        if not (own.is_unique and own.nlevels == labels.nlevels and labels.isin(own).all()):
             is_matched = False
         elif hasattr(value, "iloc"):
             value = value.reindex(labels, axis=axis)
@@ -85,9 +123,20 @@ def _reindexed(value: Any, wanted: Mapping[Any, "pd.Index"]) -> tuple[Any, bool]
 
 
 def _labels(value: Any, axis: Hashable) -> "pd.Index":
-    return value.axes[axis] if hasattr(value, "iloc") else value.indexes[axis]
+    return value.axes[axis] if hasattr(value, "iloc") else _index_of(value, axis)
 
 
-def _shared_indexes(value: "xr.DataArray", data: "xr.DataArray") -> dict[Hashable, "pd.Index"]:
-    shared = value.indexes.keys() & data.indexes.keys() & {*value.dims}
-    return {dim: data.indexes[dim] for dim in shared}
+def _index_of(array: "xr.DataArray", dim: Hashable) -> Any:
+    """The pandas index of one dimension, or None.
+
+    `array.indexes` would fail as a whole if any index had no pandas form, as an `NDPointIndex`.
+    """
+    try:
+        return array.xindexes[dim].to_pandas_index()
+    except (KeyError, TypeError):
+        return None
+
+
+def _shared_indexes(value: "xr.DataArray", data: Any) -> dict[Hashable, "pd.Index"]:
+    indexes = {dim: _index_of(data, dim) for dim in value.dims if _index_of(value, dim) is not None}
+    return {dim: index for dim, index in indexes.items() if index is not None}

@@ -1,12 +1,14 @@
 """Cook and Peters' p and dplR's `nyrs`, and their conversions to MATLAB's p and to lam."""
 
 import math
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 import jaxspline as js
 from jaxspline._inputs import readers
+from jaxspline._inputs.alignment import aligned
 from jaxspline._inputs.arrays import AnyArray, namespace
 from jaxspline._numerics.logs import odds_against
 from jaxspline.compat._precision import ensure, floats, in_float64, plain
@@ -21,7 +23,7 @@ def p_from_nyrs(nyrs: ArrayLike, f: ArrayLike = 0.5) -> AnyArray:
 @in_float64
 def nyrs_from_p(p: ArrayLike, f: ArrayLike = 0.5) -> AnyArray:
     """The period of the wave that keeps the share `f` at MATLAB's `p`."""
-    return nyrs_from_cook_p(cook_p_from_p(p), f)
+    return nyrs_from_cook_p(cook_p_from_p(p), _in_order_of(p, f))
 
 
 @in_float64
@@ -41,13 +43,13 @@ def cook_p_from_nyrs(nyrs: ArrayLike, f: ArrayLike = 0.5) -> AnyArray:
     """Cook and Peters' p for the spline of `nyrs` years."""
     years = floats(nyrs, "nyrs")
     ensure(years > 1, "nyrs must be greater than 1")
-    return _halved_inverse(lam_from_nyrs(years, f))
+    return _halved_inverse(lam_from_nyrs(years, _in_order_of(nyrs, f)))
 
 
 @in_float64
 def nyrs_from_cook_p(cook_p: ArrayLike, f: ArrayLike = 0.5) -> AnyArray:
     """The period of the wave that keeps the share `f` at Cook and Peters' p."""
-    odds = odds_against(readers.read_share(f, "f"))
+    odds = odds_against(readers.read_share(_in_order_of(cook_p, f), "f"))
     product = odds * readers.read_lam(cook_p, "cook_p")
     xp = namespace(product)
     # With s = sin(pi / nyrs)^2, the response is f where 24 s^2 = product (3 - 2 s).
@@ -63,6 +65,11 @@ def cook_response(frequency: ArrayLike, cook_p: ArrayLike) -> AnyArray:
     """Cook and Peters' u = 1 - 1 / (1 + p (cos 2 pi freq + 2) / (6 (cos 2 pi freq - 1)^2))."""
     lam = _halved_inverse(readers.read_lam(cook_p, "cook_p"))
     return plain(js.frequency_response(floats(frequency, "frequency"), lam=lam))
+
+
+def _in_order_of(values: ArrayLike, f: ArrayLike) -> ArrayLike:
+    """If both are labelled, f is matched to the values by label."""
+    return cast(ArrayLike, aligned(f, values, "f", -1)) if getattr(f, "ndim", 0) else f
 
 
 def _halved_inverse(value: AnyArray) -> AnyArray:

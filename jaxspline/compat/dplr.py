@@ -1,15 +1,20 @@
 """dplR's `ffcsaps`, `caps`, `ads`, `detrend` and `gini.coef`, and Cook and Peters' parameters.
 
 A spline "of nyrs years" keeps the share `f` of the amplitude of a wave whose period is `nyrs`.
+With pandas or xarray input, labelled `nyrs`, `nyrs0` and `f` are matched to the series by label.
 """
 
 from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from numpy.typing import ArrayLike
 
 import jaxspline as js
 from jaxspline._inputs import arrays, readers
+from jaxspline._inputs.alignment import aligned, aligned_to_batch
 from jaxspline._inputs.arrays import AnyArray, namespace
 from jaxspline.compat._cook import (
     cook_p_from_nyrs,
@@ -22,6 +27,7 @@ from jaxspline.compat._cook import (
     p_from_nyrs,
 )
 from jaxspline.compat._precision import ensure, floats, in_float64, plain
+from jaxspline.compat._years import rows_by_year, warn_if_across_series, warn_if_years_are_a_series
 
 __all__ = [
     "Detrended",
@@ -39,8 +45,6 @@ __all__ = [
     "p_from_nyrs",
 ]
 
-_MOST_YEARS = 100_000
-
 
 @in_float64
 def ffcsaps(
@@ -55,7 +59,9 @@ def ffcsaps(
     """
     series = _series(y)
     n = series.shape[-1]
-    sites = np.arange(n) if x is None else floats(x, "x")
+    nyrs = aligned_to_batch(nyrs, y, "nyrs", -1)
+    f = aligned_to_batch(f, y, "f", -1)
+    sites = np.arange(n) if x is None else floats(aligned(x, y, "x", -1), "x")
     steps = namespace(sites).diff(namespace(sites).sort(sites))
     valid = ensure((steps > 0).all(-1), "the values of x must be distinct, and not NaN")
     years = floats(n / 2 if nyrs is None else nyrs, "nyrs")
@@ -65,9 +71,14 @@ def ffcsaps(
 
 @in_float64
 def caps(y: ArrayLike, nyrs: ArrayLike = 32, f: ArrayLike = 0.5) -> AnyArray:
-    """`ffcsaps` on unit steps. An `nyrs` up to 1 is a share of the length; it is then truncated."""
+    """`ffcsaps` on unit steps. An `nyrs` up to 1 is a share of the length; it is then truncated.
+
+    The derivative in `nyrs` is that of `ffcsaps` at the truncated value.
+    """
     series = _series(y)
     n = series.shape[-1]
+    nyrs = aligned_to_batch(nyrs, y, "nyrs", -1)
+    f = aligned_to_batch(f, y, "f", -1)
     return _smooth_complete(np.arange(n), series, lam_from_nyrs(_whole_years(nyrs, n), f), True)
 
 
@@ -85,6 +96,7 @@ def ads(y: ArrayLike, nyrs0: ArrayLike = 50, pos_slope: bool = True) -> AnyArray
     complete = ensure(
         ~namespace(series).isnan(series).any(-1), "y has missing values; detrend accepts them"
     )
+    nyrs0 = aligned_to_batch(nyrs0, y, "nyrs0", -1)
     curve = _age_dependent(series, floats(nyrs0, "nyrs0"), pos_slope)
     return namespace(curve).where(complete[..., None], curve, np.nan)
 
@@ -148,7 +160,11 @@ def detrend(
     widths = floats(rwl, "rwl")
     if widths.ndim == 0:
         raise ValueError("rwl must be a table of years by series")
-    rows = _rows_by_year(rwl)
+    warn_if_across_series(rwl, "rwl", 0)
+    warn_if_years_are_a_series(rwl, widths)
+    nyrs = aligned_to_batch(nyrs, rwl, "nyrs", 0)
+    f = aligned_to_batch(f, rwl, "f", 0)
+    rows = rows_by_year(rwl)
     if rows is not None:
         given = widths
         widths = np.full((rows.max() + 1, *widths.shape[1:]), np.nan)
@@ -207,13 +223,24 @@ def _whole_years(nyrs: ArrayLike, length: AnyArray | int) -> AnyArray:
     ensure(years > 0, "nyrs must be greater than 0")
     xp = namespace(years, length)
     years, length = xp.broadcast_arrays(years, length)
-    whole = xp.floor(xp.where(years <= 1, years * length, years))
+    exact = xp.where(years <= 1, years * length, years)
+    whole = _rounded_down(exact) if arrays.is_traced(exact) else xp.floor(exact)
     ensure(whole >= 1, "nyrs, as a share of the length, comes to less than one year")
     return whole
 
 
+@jax.custom_jvp
+def _rounded_down(years: Array) -> Array:
+    """The floor, with a derivative of 1, since its true one of 0 would stall an optimiser."""
+    return jnp.floor(years)
+
+
+_rounded_down.defjvps(lambda tangent, whole, years: tangent)
+
+
 def _series(y: ArrayLike) -> AnyArray:
     series = floats(y, "y")
+    warn_if_across_series(y, "y", -1)
     if series.ndim == 0 or series.shape[-1] < 3:
         raise ValueError(f"there must be at least 3 data points, but y has shape {series.shape}")
     return series
@@ -225,30 +252,6 @@ def _smooth_complete(x: AnyArray, y: AnyArray, lam: AnyArray, valid: AnyArray | 
     fitted = plain(js.smooth(x, y, lam=lam))
     xp = namespace(fitted)
     return xp.where(xp.asarray(valid & complete)[..., None], fitted, np.nan)
-
-
-def _rows_by_year(rwl: Any) -> np.ndarray | None:
-    """Where each row belongs in a table of all the years, if its labels are years."""
-    labels = rwl.index if hasattr(rwl, "iloc") else None
-    if hasattr(rwl, "indexes"):
-        labels = rwl.indexes.get(rwl.dims[0])
-    try:
-        years = np.asarray(getattr(labels, "year", labels), float)
-    except (TypeError, ValueError):
-        return None
-    if (
-        years.ndim != 1
-        or not len(years)
-        or (years % 1 != 0).any()
-        or len(np.unique(years)) < len(years)
-    ):
-        return None
-    if np.ptp(years) > max(len(years), _MOST_YEARS):
-        arrays.warn(
-            "the labels of rwl are too far apart to be years, so its rows are taken in turn"
-        )
-        return None
-    return (years - years.min()).astype(int)
 
 
 def _labelled(rwl: Any, result: Detrended) -> Detrended:

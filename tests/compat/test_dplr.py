@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import jaxspline as js
 from jaxspline.compat import dplr
@@ -92,6 +93,45 @@ def test_the_gini_of_a_detrended_table_is_differentiable(rings):
 
     slope = (gini(0.5 + 1e-6) - gini(0.5 - 1e-6)) / 2e-6
     assert jax.jit(jax.grad(gini))(0.5) == pytest.approx(slope, rel=1e-5)
+
+
+@pytest.mark.parametrize("table", [pd.DataFrame, xr.DataArray])
+@pytest.mark.parametrize("option", [pd.Series, xr.DataArray])
+def test_options_follow_the_labels_of_the_trees(rings, table, option):
+    rings = rings.rename_axis(index="year", columns="tree")
+    nyrs = pd.Series([10.0, 20, 30, 40], rings.columns)
+    f = nyrs / 50
+    backwards = option(nyrs[::-1]), option(f[::-1])
+    expected = dplr.detrend(rings.values, nyrs.values, f.values).curves
+    np.testing.assert_array_equal(dplr.detrend(table(rings), *backwards).curves, expected)
+    trees = rings.fillna(1).T
+    expected = dplr.caps(trees.values, nyrs.values, f.values)
+    assert error(dplr.caps(table(trees), *backwards), expected) == 0
+    assert error(dplr.ffcsaps(table(trees), None, *backwards), expected) == 0
+    assert error(dplr.ads(table(trees), backwards[0]), dplr.ads(trees.values, nyrs.values)) == 0
+    assert error(dplr.p_from_nyrs(option(nyrs), backwards[1]), dplr.p_from_nyrs(nyrs, f)) == 0
+
+
+def test_years_in_the_wrong_place_are_named(rings):
+    with pytest.warns(RuntimeWarning, match="column 'index' of rwl seems to hold the years"):
+        dplr.detrend(rings.iloc[:, :3].reset_index())
+    with pytest.warns(RuntimeWarning, match="years run along axis 1"):
+        dplr.detrend(rings.fillna(1).T)
+    for function in (dplr.caps, dplr.ffcsaps):
+        for table in (rings.fillna(1), xr.DataArray(rings.fillna(1))):
+            with pytest.warns(RuntimeWarning, match=r"years run along axis 0.*y\.T"):
+                function(table)
+    assert dplr.caps(rings.fillna(1).T.reset_index(drop=True)).shape == (4, 60)
+
+
+@pytest.mark.slow
+def test_the_gradient_in_nyrs_is_that_at_the_rounded_value(rings):
+    y = rings["whole"].to_numpy()
+    slope = (dplr.ffcsaps(y, nyrs=20 + 1e-4) - dplr.ffcsaps(y, nyrs=20 - 1e-4))[7] / 2e-4
+    for curve in (dplr.caps, lambda y, nyrs: dplr.detrend(y, nyrs).curves):
+        gradient = jax.grad(lambda nyrs, curve=curve: curve(y, nyrs)[7])
+        assert gradient(20.6) == pytest.approx(slope, rel=1e-5)
+        assert gradient(20.6 / 60) == pytest.approx(60 * slope, rel=1e-5)
 
 
 def test_concrete_input_gives_float64_with_x64_off():
