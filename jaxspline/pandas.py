@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from jaxspline._labelled import common, jobs
+from jaxspline._labelled.overhang import Overhang
 from jaxspline._labelled.tables import Table
 from jaxspline._spline import Spline
 
@@ -42,6 +43,9 @@ def smooth(
 ) -> Any:
     """Smooth each column. The result has the input's type, and its rows keep their order and index.
 
+    Missing values well before a series' first observation or after its last are extrapolated, with
+    a warning unless `extrapolate` is given.
+
     >>> import pandas as pd
     >>> days = pd.date_range("2020-01-01", periods=5)
     >>> level = pd.Series([0.0, 2.0, None, 6.0, 8.0], days)
@@ -51,7 +55,8 @@ def smooth(
     Args:
         data: A Series or a DataFrame.
         x: The column that holds the sites: numbers, dates, periods or durations. By default they
-            are the index. With `x` or `by`, the columns that are not numeric pass through.
+            are the index. A Series is aligned by its index. With `x` or `by`, the columns that are
+            not numeric pass through, with a warning if they hold numbers as text.
         by: A column or a Series, or a list of them. Each group of rows gets its own curves, and a
             row with a missing key gets NaN.
         at: Points to take the place of the rows. They become the index or, with `x` or `by`, the
@@ -65,7 +70,7 @@ def smooth(
     """
     data = series_or_frame if data is None else data
     table = Table(data, x, by, at, columns, time_unit, common.read_keywords(options))
-    return table.labelled(table.run(partial(jobs.smooth, keeps_digits=True)).get("fitted"))
+    return table.labelled(_curves(table, partial(jobs.smooth, keeps_digits=True)).get("fitted"))
 
 
 def fit(
@@ -86,7 +91,7 @@ def fit(
     {'a': 2.0, 'b': 2.0}
     """
     table = Table(data, x, by, at, columns, time_unit, common.read_keywords(options))
-    found = table.run(partial(jobs.fit, keeps_digits=True))
+    found = _curves(table, partial(jobs.fit, keeps_digits=True))
     summary = table.summary({name: found.get(name, np.empty(0)) for name in jobs.STATISTICS})
     return Fit(table.labelled(found.get("fitted")), table.labelled(found.get("std")), summary)
 
@@ -103,6 +108,10 @@ def reduce(
 ) -> Any:
     """Fit each series, and keep only what `function` reads off its spline.
 
+    Groups of unequal length are padded with NaN, in `spline.fitted` and all else that runs along
+    the rows. So `spline.fitted.max(-1)` is NaN for the shorter ones: use `spline.max()`, or
+    `np.nanmax(spline.fitted, -1)`.
+
     >>> import pandas as pd
     >>> table = pd.DataFrame({"who": [*"aaabbb"], "age": [1, 2, 4] * 2, "cm": [5, 7, 11, 4, 7, 13]})
     >>> rates = reduce(table, lambda spline: spline(2.0, nu=1), x="age", by="who", lam=1.0)
@@ -112,7 +121,9 @@ def reduce(
     Args:
         data: As for `smooth`, like `x`, `by`, `columns` and `time_unit`.
         function: It gets a `Spline` of a batch, and returns one value for each series, or a dict of
-            such. If x holds times, the spline takes and answers in times.
+            such. If x holds times, the spline takes and answers in times. See `spline.max()`,
+            `spline.min()` and `spline.integrate()`; `spline(t[..., None])[..., 0]` reads each
+            series at its own point.
         **options: Those of `jaxspline.fit`.
 
     Returns:
@@ -123,3 +134,11 @@ def reduce(
     found = table.run(partial(jobs.reduce, function))
     summary = table.summary(found)
     return summary.iloc[:, 0].rename(None) if list(found) == [None] else summary
+
+
+def _curves(table: Table, job: jobs.Job) -> jobs.Results:
+    """Run a job that returns curves, with one warning if it fills rows from nothing."""
+    overhang = Overhang()
+    found = table.run(partial(overhang.run, job))
+    overhang.report()
+    return found

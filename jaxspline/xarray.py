@@ -9,6 +9,7 @@ from jaxspline._inputs.containers import is_fill_attribute
 from jaxspline._inputs.options import AT, NU
 from jaxspline._labelled import common, jobs
 from jaxspline._labelled.cubes import run_cube
+from jaxspline._labelled.overhang import Overhang
 from jaxspline._spline import Spline
 
 if TYPE_CHECKING:
@@ -34,6 +35,10 @@ def smooth(
 
     A dask array stays lazy and is smoothed chunk by chunk. If it is chunked along `dim` it is
     rechunked, so that each chunk holds whole series. Workers use the caller's x64 setting.
+    Arguments that are in memory are copied, so changing them later does not change the result.
+
+    Missing values well before a series' first observation or after its last are extrapolated, with
+    a warning unless `extrapolate` is given. Under dask it comes when the result is computed.
 
     >>> import xarray as xr
     >>> line = xr.DataArray([1.0, 2.0, float("nan"), 7.0], coords={"depth": [0, 1, 3, 6]})
@@ -55,19 +60,27 @@ def smooth(
             a plain array whose axes follow those of the data.
     """
     data: Any = _checked(array, dim)
+    overhang = Overhang(is_cube=True)
+
+    def smoothed(variable: "xr.DataArray") -> "xr.DataArray":
+        given = common.read_keywords(options) | {AT: at}
+        values = run_cube(jobs.smooth, variable, dim, x, time_unit, given, overhang)["fitted"]
+        return _described(values, variable, given.get(NU, NU.default)).rename(variable.name)
+
     if hasattr(data, "data_vars"):
         kept = {(c.attrs | c.encoding).get("bounds") for c in data.coords.values()}
         x = data[x] if isinstance(x, Hashable) and x in data.data_vars else x
         kept.add(getattr(x, "name", None))
-        smoothed = {
-            name: smooth(variable, dim, at, x=x, time_unit=time_unit, **options)
+        variables = {
+            name: smoothed(variable)
             for name, variable in data.items()
             if dim in variable.dims and variable.dtype.kind in "biuf" and name not in kept
         }
-        return (data if at is None else data.drop_dims(dim)).assign(smoothed)
-    given = common.read_keywords(options) | {AT: at}
-    values = run_cube(jobs.smooth, data, dim, x, time_unit, given)["fitted"]
-    return _described(values, data, given.get(NU, NU.default)).rename(data.name)
+        result = (data if at is None else data.drop_dims(dim)).assign(variables)
+    else:
+        result = smoothed(data)
+    overhang.report()
+    return result
 
 
 def fit(
@@ -94,7 +107,9 @@ def fit(
     """
     array = _one_variable(array, dim, "fit")
     given = common.read_keywords(options) | {AT: at}
-    found = run_cube(jobs.fit, array, dim, x, time_unit, given)
+    overhang = Overhang(is_cube=True)
+    found = run_cube(jobs.fit, array, dim, x, time_unit, given, overhang)
+    overhang.report()
     for name in jobs.CURVES:
         _described(found[name], array, given.get(NU, NU.default), is_spread=name == "std")
     return import_extra("xarray", "xarray").Dataset(found)
@@ -112,6 +127,9 @@ def reduce(
     """Fit each series along `dim`, and keep only what `function` reads off its spline.
 
     Under dask it is lazy, so `function` is first tried on a made-up series, to learn its types.
+    Strings then come as objects, and a chunk whose values do not fit those types is an error.
+    `function` sees one chunk at a time, so it cannot close over an array with a value for each
+    series. Combine such an array with the result, or load the data first.
 
     >>> import xarray as xr
     >>> hill = xr.DataArray([0.0, 3.0, 4.0, 3.0, 0.0], coords={"depth": [1, 2, 3, 4, 5]})
@@ -121,7 +139,9 @@ def reduce(
     Args:
         array: A DataArray. `dim`, `x` and `time_unit` are as for `smooth`.
         function: It gets a `Spline` of a batch, and returns one value for each series, or a dict of
-            such. If x holds times, the spline takes and answers in times.
+            such. If x holds times, the spline takes and answers in times. See `spline.max()`,
+            `spline.min()` and `spline.integrate()`; `spline(t[..., None])[..., 0]` reads each
+            series at its own point.
         **options: Those of `jaxspline.fit`.
 
     Returns:

@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxspline._extras import import_extra
-from jaxspline._inputs import arrays
+from jaxspline._inputs import arrays, containers, dates, durations, zones
 from jaxspline._inputs.arguments import warn_of_times
 from jaxspline._inputs.option import OnX, Option, Visit
 from jaxspline._inputs.options import AXIS, from_keywords
@@ -22,38 +21,44 @@ class SiteLabels:
         self.x = arrays.as_sites(labels, name)
         self._knows_unit = time_unit is not None
         self.units = Units.of(labels, self.x)
+        zone = containers.tzinfo_of(labels) if self.units.zone else None
+        self.zone = (zones.rules_of(zone) or zone) if isinstance(zone, str) else zone
         if self.units.kind:
             unit: Any = time_unit or "s"
             seconds = float(self.units.seconds_in(np.asarray(np.timedelta64(1, unit))))
             self.units = self.units._replace(unit=unit, seconds=seconds)
 
-    def parsed(self, given: Any) -> Any:
-        """Dates may be strings, which are read on the clock of x."""
-        if self.units.kind != "M" or hasattr(given, "dims") or not np.size(given):
+    def parsed(self, given: Any, name: str) -> Any:
+        """Points as labels for a result: strings become dates, in the very zone that x has."""
+        if self.units.kind != "M":
             return given
-        if not isinstance(np.ravel(np.asarray(given, object))[0], str):
-            return given
-        if self.units.calendar:
-            parse = import_extra("xarray", "xarray").date_range
-            calendar = {"calendar": self.units.calendar, "use_cftime": True, "periods": 1}
-            return np.vectorize(lambda text: parse(str(text), **calendar)[0], [object])(given)[()]
-        dates = import_extra("pandas", "pandas").to_datetime(given, format="ISO8601")
-        return dates.tz_localize(self.units.zone) if dates.tz is None else dates
+        if durations.is_offset(given):
+            advice = dates.how_to_make_a_grid(given.freqstr)
+            raise TypeError(f"{name} must hold dates, not a frequency. {advice}")
+        points = dates.from_strings(given, name, self.zone, self.units.calendar)
+        if points is not given and hasattr(given, "dims"):
+            return type(given)(points, given.coords, given.dims)
+        return points
 
     def points(self, given: object, name: str) -> np.ndarray:
         """Other positions, checked against x, and as plain as it is."""
-        return np.asarray(self.units.points(self.units.same_kind(self.parsed(given), name), name))
+        given = self.units.same_kind(self.parsed(given, name), name)
+        return np.asarray(self.units.points(given, name))
 
     def checked(self, options: Options) -> Options:
         """With all that rests on the zone or the calendar of x seen to."""
         in_memory = {k: value for k, value in options.items() if not getattr(value, "chunks", None)}
         warn_of_times(in_memory, self.units, self.x, self._knows_unit)
+
+        def needs_calendar(length: object) -> bool:
+            return isinstance(length, str | np.timedelta64) or durations.is_offset(length)
+
         if self.units.calendar is None:
             return options
         return options | {
             option: self.units.length(value, option.name)
             for option, value in options.items()
-            if option.on_x is OnX.LENGTH and isinstance(value, np.timedelta64)
+            if option.on_x is OnX.LENGTH and needs_calendar(value)
         }
 
 

@@ -13,8 +13,9 @@ from jaxspline._inputs.alignment import aligned_to_cube
 from jaxspline._inputs.option import OnX, Option, Varies
 from jaxspline._inputs.options import AT, CYCLE, DEGREE, LAM, POOLED, WEIGHTS, WORKERS
 from jaxspline._inputs.units import Units
-from jaxspline._labelled import common, dims, jobs
+from jaxspline._labelled import common, dims, jobs, lazy
 from jaxspline._labelled.jobs import Batch, Job, Results
+from jaxspline._labelled.overhang import Overhang
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -37,6 +38,7 @@ class _CubeTask(NamedTuple):
     options: common.Options
     dtype: np.dtype
     is_lazy: bool
+    overhang: Overhang | None  # None for a reduction, which fills no rows
 
 
 def run_cube(
@@ -46,8 +48,9 @@ def run_cube(
     x: "Hashable | xr.DataArray",
     time_unit: str | None,
     options: common.Options,
+    overhang: Overhang | None = None,
 ) -> dict[Any, Any]:
-    """The job's results, as DataArrays."""
+    """The job's results, as DataArrays. The caller reports the overhang, unless they are lazy."""
     xr = import_extra("xarray", "xarray")
     coordinate = _coordinate(data, dim, x)
     operands = [dims.unfilled(data, np.nan)]
@@ -65,7 +68,7 @@ def run_cube(
         positions = _Operand(1)
         operands.append(dims.unfilled(coordinate, np.nan).reset_coords(drop=True).rename(None))
         core_dims.append([dim])
-    at = sites.parsed(options.get(AT))
+    at = lazy.copied(sites.parsed(options.get(AT), AT.name))  # it will label the result
     options = sites.checked(options)
     at_dim = dims.dim_of_points(at, data, dim)
 
@@ -96,7 +99,11 @@ def run_cube(
         data,
         weights if hasattr(weights, "dtype") else None,
     )
-    task = _CubeTask(job, sites.units, positions, options, dtype, is_lazy)
+    if is_lazy:
+        operands = [*map(lazy.own_operand, operands)]
+        options = lazy.own_options(options)
+        positions = lazy.copied(positions)
+    task = _CubeTask(job, sites.units, positions, options, dtype, is_lazy, overhang)
     order = list(data.dims)
     along = dim
     sizes: dict[Hashable, int] = {}
@@ -175,8 +182,13 @@ def _result_types(task: _CubeTask, sites: common.SiteLabels) -> dict[Any, np.dty
     if not isinstance(task.options.get(CYCLE), _Operand):
         options[CYCLE] = task.options.get(CYCLE)
     y = np.sin(np.linspace(0, 3, len(x), dtype=task.dtype))[None]
-    with jax.enable_x64(task.dtype == np.float64), arrays.quietly(), np.errstate(all="ignore"):
-        return {k: v.dtype for k, v in task.job(Batch(x, y, options, task.units, True)).items()}
+    with (
+        jax.enable_x64(task.dtype == np.float64),
+        arrays.quietly(),
+        np.errstate(all="ignore"),
+        lazy.trying_function(),
+    ):
+        return lazy.declared_types(task.job(Batch(x, y, options, task.units, True)))
 
 
 def _with_whole_series(array: "xr.DataArray", core_dims: list[Hashable]) -> Any:
@@ -190,6 +202,10 @@ def _with_whole_series(array: "xr.DataArray", core_dims: list[Hashable]) -> Any:
 
 def _as_outputs(task: _CubeTask, types: dict[Any, np.dtype], *blocks: np.ndarray) -> Any:
     found = _run_block(task, *blocks)
+    if task.overhang is None:
+        found = lazy.as_declared(found, types)
+    elif task.is_lazy:
+        task.overhang.report(is_complete=False)
     outputs = tuple(found[name].astype(dtype, copy=False) for name, dtype in types.items())
     return outputs if len(outputs) > 1 else outputs[0]
 
@@ -218,4 +234,5 @@ def _run_block(task: _CubeTask, y: Any, *blocks: np.ndarray) -> Results:
         options[WORKERS] = 1  # dask has threads of its own
     with jax.enable_x64(task.dtype == np.float64):
         options = common.map_numbers(with_rank, options)
-        return task.job(Batch(with_rank(_X, x), y, options, task.units, task.is_lazy))
+        batch = Batch(with_rank(_X, x), y, options, task.units, task.is_lazy)
+        return task.job(batch) if task.overhang is None else task.overhang.run(task.job, batch)

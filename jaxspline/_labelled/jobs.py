@@ -23,6 +23,12 @@ from jaxspline._spline import Spline
 CURVES = ("fitted", "std")
 STATISTICS = ("lam", "df", "noise_variance", "status")
 
+_ONE_VALUE_EACH = (
+    "A spline reads every series at all the points that it is given. For the highest or lowest "
+    "value use spline.max() or spline.min(), for the area over the whole range spline.integrate(), "
+    "and to read each series at its own point t, spline(t[..., None])[..., 0]"
+)
+
 
 class Batch(NamedTuple):
     x: AnyArray  # (n,), or laid out like y
@@ -70,18 +76,37 @@ def fit(batch: Batch, keeps_digits: bool = False) -> Results:
 def reduce(function: Callable[[Spline], object], batch: Batch) -> Results:
     """A result that is no dict gets the name None."""
     spline = _calls.fit(read_problem(batch.arguments()))
-    found = function(_in_units(spline, batch.units))
+    try:
+        found = function(_in_units(spline, batch.units))
+    except ValueError as error:
+        # With several batch axes, the spline itself refuses one point for each series.
+        if "shape" in str(error):
+            add_advice(error, _ONE_VALUE_EACH)
+        raise
     named = found if isinstance(found, Mapping) else {None: found}
     results = {name: np.array(values) for name, values in named.items()}
     shape = batch.y.shape[:-1]
     for name, values in results.items():
         if values.shape != shape:
-            what = "its result" if name is None else repr(name)
             raise ValueError(
                 f"function must return one value for each series, or a dict of such, but for a "
-                f"batch of shape {shape}, {what} has shape {values.shape}"
+                f"batch of shape {shape}, {describe(name)} has shape {values.shape}. "
+                f"{_ONE_VALUE_EACH}"
             )
     return results
+
+
+def describe(name: Hashable) -> str:
+    """One of the results of a caller's function, for a message."""
+    return "its result" if name is None else f"its result {name!r}"
+
+
+def add_advice(error: Exception, advice: str) -> None:
+    """Extend the message of an error from a caller's function, and keep its type and traceback."""
+    if error.args == (str(error),):
+        error.args = (f"{str(error).rstrip('. ')}. {advice}",)
+    else:
+        error.add_note(advice)
 
 
 def _finished(values: AnyArray, given: Arguments, problem: Problem) -> np.ndarray:

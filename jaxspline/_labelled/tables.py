@@ -1,17 +1,17 @@
 """From a pandas Series or DataFrame to plain batches, and from their results back."""
 
 from collections.abc import Hashable
-from numbers import Number
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from jaxspline._extras import import_extra
-from jaxspline._inputs.alignment import aligned_to_table
-from jaxspline._inputs.arrays import AnyArray, as_array, warn
+from jaxspline._inputs.alignment import aligned_to_labels, aligned_to_table
+from jaxspline._inputs.arrays import AnyArray, as_array, quietly, warn
 from jaxspline._inputs.option import OnX, Option, Varies
 from jaxspline._inputs.options import AT
 from jaxspline._labelled import common
+from jaxspline._labelled.columns import holds_numbers, values_of, why_not_numbers
 from jaxspline._labelled.groups import run_groups
 from jaxspline._labelled.jobs import Batch, Job, Results
 
@@ -39,24 +39,31 @@ class Table:
             raise TypeError(f"expected a pandas Series or DataFrame, not {kind}{remedy}")
         self.data = data
         self.frame = data.to_frame() if data.ndim == 1 else data
-        self.x = x
+        self.x_name = x if isinstance(x, Hashable) else getattr(x, "name", None)
+        self.has_x = x is not None
         self.is_long = x is not None or by is not None
         self.reserved: set[int] = set()  # the positions of the columns that are not y
         for option, value in options.items():
-            if option.varies is Varies.BY_SITE and isinstance(value, str):
+            if option.varies is Varies.BY_SITE and self._names_a_column(value):
                 options[option] = self._column(value, option.name)
         if x is None and data.index.nlevels > 1:
             raise TypeError(
                 "the index has several levels; unstack all but one, or name them in x and by"
             )
-        labels = data.index if x is None else self._column(x, "x")
-        self.sites = common.SiteLabels(
-            labels, "the index" if x is None else f"column {x!r}", time_unit
-        )
-        self.zone = self.sites.units.zone and pd.Index(labels).dropna()[0].tzinfo
+        if isinstance(x, pd.Series):
+            x = aligned_to_labels(x, data.index, "x")
+        if x is None:
+            self.sites = common.SiteLabels(data.index, "the index", time_unit)
+        else:
+            title = f"column {x!r}" if isinstance(x, Hashable) else "x"
+            self.sites = common.SiteLabels(self._column(x, "x"), title, time_unit)
+        if self.sites.x.ndim == 1 and len(self.sites.x) != len(data):
+            raise ValueError(f"x has {len(self.sites.x)} values, but there are {len(data)} rows")
         self.at = None
         if at is not None:
-            self.at = pd.Index(self.sites.parsed(at if np.ndim(at) else [at]))
+            points = self.sites.parsed(at, AT.name)
+            self.at = pd.Index(points if np.ndim(points) else [points])
+            self.at = self.at.rename(getattr(at, "name", None) or self.at.name)
 
         self.groups = None
         if keys := [self._column(key, "by") for key in _as_list(by)]:
@@ -74,10 +81,24 @@ class Table:
         ]
         return np.flatnonzero(found).tolist()
 
+    def _names_a_column(self, value: object) -> bool:
+        """A tuple is a label of a MultiIndex, unless it may be a number for each row."""
+        if not isinstance(value, tuple):
+            return isinstance(value, str)
+        if any(isinstance(part, str) for part in value):
+            return True
+        return len(value) != len(self.frame) and bool(self._positions(value))
+
     def _column(self, key: Any, role: str) -> Any:
+        if isinstance(key, self.pd.Grouper):
+            raise TypeError(
+                f"{role} does not take a pandas.Grouper; name a column, or give each row's key as "
+                "a Series, such as by=table['time'].dt.to_period('M') or, for the index, "
+                "by=table.index.to_series().dt.year"
+            )
         if not isinstance(key, Hashable):  # the values themselves, which a column may hold too
             own = self._positions(getattr(key, "name", None))
-            self.reserved |= {k for k in own if self.frame.iloc[:, k].equals(key)}
+            self.reserved |= {k for k in own if _holds(self.frame.iloc[:, k], key)}
             return key
         positions = self._positions(key)
         if len(positions) == 1:
@@ -96,23 +117,18 @@ class Table:
                     raise ValueError(f"columns names {label!r}, which {fault}")
             return sorted({k for positions in chosen.values() for k in positions})
         positions = [k for k in range(self.frame.shape[1]) if k not in self.reserved]
-        if self.is_long:
-            positions = [k for k in positions if self._holds_numbers(self.frame.iloc[:, k])]
-            if not positions:
-                raise ValueError("the table has no numeric column to smooth, beside x and by")
-        return positions
-
-    def _holds_numbers(self, column: "pd.Series") -> bool:
-        types = self.pd.api.types
-        if column.dtype != object:
-            return types.is_numeric_dtype(column.dtype) and not types.is_bool_dtype(column.dtype)
-        numbers = [isinstance(v, Number) and not isinstance(v, bool) for v in column.dropna()]
-        if any(numbers) and not all(numbers):
-            warn(
-                f"column {column.name!r} mixes numbers with other things, so it is not smoothed; "
-                "convert it with pandas.to_numeric, or leave it out of `columns`"
-            )
-        return any(numbers) and all(numbers)
+        if not self.is_long:
+            return positions
+        numeric = [k for k in positions if holds_numbers(self.frame.iloc[:, k])]
+        others = [self.frame.iloc[:, k] for k in sorted({*positions} - {*numeric})]
+        faults = [fault for fault in map(why_not_numbers, others) if fault]
+        remedy = "convert it with pandas.to_numeric(column, errors='coerce')"
+        if not numeric:
+            causes = "".join(f"; {fault}: {remedy}" for fault in faults)
+            raise ValueError(f"the table has no numeric column to smooth, beside x and by{causes}")
+        for fault in faults:
+            warn(f"{fault}, so it is not smoothed; {remedy}, or leave it out of `columns`")
+        return numeric
 
     def _plain(self, option: Option, value: Any) -> object:
         """Without its labels. Series come first, as (groups, columns) or (columns,)."""
@@ -151,7 +167,7 @@ class Table:
     def run(self, job: Job) -> Results:
         """Curves come as (rows, columns)."""
         items = list(self.frame.items()) if self.data.ndim == 2 else [(self.data.name, self.data)]
-        columns = [as_array(items[k][1], f"column {items[k][0]!r}") for k in self.positions]
+        columns = [values_of(items[k][1]) for k in self.positions]
         y = np.stack(columns) if columns else np.empty((0, len(self.frame)))
         sites = self.sites
         batch = Batch(sites.x, y[0] if self.data.ndim == 1 else y, self.options, sites.units, False)
@@ -170,7 +186,7 @@ class Table:
                 table.isetitem(position, column)
             return table
         if self.at is not None:
-            index = self.at.rename((self.at.name or index.name) if self.x is None else self.x)
+            index = self.at.rename(self.x_name if self.has_x else self.at.name or index.name)
         if self.at is not None and self.groups is not None:
             index = self._for_each_group(index)
         if self.data.ndim == 1:
@@ -184,8 +200,8 @@ class Table:
             index = self.groups if len(index) == 1 else self._for_each_group(index)
         table = self.pd.DataFrame({name: values.ravel() for name, values in found.items()}, index)
         for name, values in found.items():
-            if self.zone and values.dtype.kind == "M":
-                table[name] = table[name].dt.tz_localize("UTC").dt.tz_convert(self.zone)
+            if self.sites.zone and values.dtype.kind == "M":
+                table[name] = table[name].dt.tz_localize("UTC").dt.tz_convert(self.sites.zone)
         return table
 
     def _for_each_group(self, inner: "pd.Index") -> "pd.Index":
@@ -194,6 +210,14 @@ class Table:
         tiled = inner[np.tile(np.arange(len(inner)), len(groups))]
         levels = [outer.get_level_values(level) for level in range(outer.nlevels)]
         return self.pd.MultiIndex.from_arrays([*levels, tiled])
+
+
+def _holds(column: "pd.Series", values: object) -> bool:
+    """Whether these are the column's own values. Those of a Series may be in any order."""
+    if isinstance(values, type(column)) and not values.index.equals(column.index):
+        with quietly():
+            values = aligned_to_labels(values, column.index, "")
+    return column.equals(values)
 
 
 def _as_list(keys: Any) -> list[Any]:

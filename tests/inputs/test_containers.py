@@ -1,11 +1,15 @@
 """A mask, a unit, a fill value, a zone or a label is honoured, or else named."""
 
+import datetime
+import pickle
+import sys
 import warnings
 
 import astropy.time
 import astropy.units
 import cftime
 import dask.array
+import dateutil.tz
 import numpy as np
 import pandas as pd
 import pint
@@ -15,6 +19,7 @@ import xarray as xr
 from astropy.utils.masked import Masked
 
 import jaxspline as js
+from jaxspline._inputs.units import Units
 from tests.support import error, wiggle
 
 with warnings.catch_warnings():  # its wheel may have been built for another NumPy
@@ -113,6 +118,58 @@ def test_a_time_without_a_zone_meets_one_with():
         spline = js.fit(x, Y, period="10D")
         with pytest.warns(RuntimeWarning, match="Asia/Tokyo"):
             assert error(spline(t), spline.fitted) < 1e-13
+
+
+@pytest.mark.parametrize(
+    "zone",
+    [
+        "Europe/Berlin",
+        dateutil.tz.gettz("Europe/Berlin"),
+        dateutil.tz.tzoffset("IST", 19800),
+        datetime.timezone(datetime.timedelta(hours=2), "CET"),
+        datetime.timezone(datetime.timedelta(hours=-3), "ship's time"),
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("container", [pd.DatetimeIndex, pd.CategoricalIndex])
+def test_strings_are_read_on_the_clock_of_x(zone, container):
+    times = DAYS.tz_localize(zone)
+    texts = DAYS.strftime("%Y-%m-%d").tolist()
+    spline = pickle.loads(pickle.dumps(js.fit(container(times), Y, period="10D")))
+    assert error(spline(texts), spline.fitted) < 1e-12
+    found = js.pandas.smooth(pd.Series(Y, container(times)), at=texts, period="10D")
+    assert found.index.equals(times) and error(found, spline.fitted) < 1e-12
+    array = xr.DataArray(Y, {"time": container(times)}, "time")
+    assert error(js.xarray.smooth(array, "time", texts, period="10D"), spline.fitted) < 1e-12
+
+
+@pytest.mark.parametrize(
+    "zone", ["tzfile('/usr/share/zoneinfo/Europe/Berlin')", "tzoffset('X', 3600)", "+01:00"]
+)
+def test_a_zone_as_older_pickles_name_it(zone):
+    texts = [["2021-02-01 01:00"], ["2021-02-01T02:00+02:00"]]
+    points = Units("M", "s", 1.0, zone).points(texts, "t")
+    assert points.shape == (2, 1) and (points == np.datetime64("2021-02-01")).all()
+
+
+def test_a_spline_on_dates_takes_strings(monkeypatch):
+    spline = js.fit(DAYS, Y, period="10D")
+    in_calendar = js.fit(cftime.num2date(I, "days since 2021-02-01", "360_day"), Y, period="10D")
+    assert error(in_calendar("2021-02-30"), spline.fitted[-1]) < 1e-12
+    assert spline("20210205") == spline(DAYS[4])
+    assert spline.integrate("2021-02-03", "2021-02-09") == spline.integrate(DAYS[2], DAYS[8])
+    texts = np.array(DAYS.strftime("%Y-%m-%d"), str)
+    assert error(js.smooth(DAYS, Y, at=texts, period="10D"), spline.fitted) < 1e-12
+    with pytest.raises(ValueError, match="t must hold ISO dates"):
+        spline("03/02/2021")
+    expected = spline.argmax(DAYS[11], DAYS[19])
+    monkeypatch.setitem(sys.modules, "pandas", None)
+    assert spline.argmax("2021-02-12", "2021-02-20") == expected
+
+
+def test_month_starts_do_not_pass_for_milliseconds_in_silence():
+    with pytest.warns(RuntimeWarning, match="read as milliseconds"):
+        assert Units("M", "s", 1.0).length("3MS", "max_gap") == 0.003
 
 
 def test_labelled_arguments_follow_their_labels():

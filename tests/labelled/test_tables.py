@@ -6,9 +6,11 @@ import jax
 import numpy as np
 import pandas as pd
 import polars
+import pyarrow
 import pytest
 
 import jaxspline as js
+from jaxspline._labelled import jobs
 from tests.support import error, wiggle
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("without_x64")]
@@ -122,6 +124,91 @@ def test_reduce_gives_a_row_for_each_group_in_the_unit_and_the_zone_of_x():
     }
     with pytest.raises(ValueError, match="one value for each series"):
         js.pandas.reduce(table, lambda spline: spline.fitted, **options)
+
+
+def test_x_as_a_series_follows_its_index(expected):
+    table = pd.DataFrame({"x": K, "y": Y})
+    shuffled = table.x.sample(frac=1, random_state=0)
+    assert error(js.pandas.smooth(table.y, shuffled, **LINEAR), expected) < 1e-5
+    assert error(js.pandas.fit(table.y, shuffled, **LINEAR).fitted, expected) < 1e-5
+    third = js.pandas.reduce(table.y, lambda spline: spline(3.0), shuffled, **LINEAR)
+    assert error(third.y, expected[3]) < 1e-5
+    gridded = js.pandas.smooth(table, shuffled, at=K, **LINEAR)
+    assert list(gridded) == ["x", "y"] and error(gridded.y, expected) < 1e-5
+    with pytest.warns(RuntimeWarning, match="labels of x .* matched by position"):
+        found = js.pandas.smooth(table.y, table.x.set_axis(K + 100), **LINEAR)
+    assert error(found, expected) < 1e-5
+
+
+def test_rows_filled_from_nothing_get_one_warning():
+    late = pd.DataFrame({"who": "late", "x": K, "y": np.where(K < 5, np.nan, Y)})
+    early = pd.DataFrame({"who": "early", "x": K[:12], "y": np.where(K > 8, np.nan, Y)[:12]})
+    table = pd.concat([late, early], ignore_index=True)
+    with pytest.warns(RuntimeWarning, match="^8 missing .*extrapolate") as caught:
+        found = js.pandas.smooth(table, "x", "who", **LINEAR)
+    assert len(caught) == 1
+    assert found.equals(js.pandas.smooth(table, "x", "who", extrapolate="natural", **LINEAR))
+    with pytest.warns(RuntimeWarning, match="too few points"):  # a series that fails fills nothing
+        js.pandas.smooth(pd.Series(Y, DAYS).where(K == 9), fill_value=0, period="10D")
+    with pytest.warns(RuntimeWarning, match="^5 missing"):
+        js.pandas.fit(pd.Series(Y, DAYS), weights=K >= 5, time_unit="D", **LINEAR)
+
+
+def test_no_warning_of_rows_that_were_asked_for_or_are_held(monkeypatch):
+    monkeypatch.setattr(jobs, "smooth", lambda batch, keeps_digits: {"fitted": np.ones(30)})
+    late = pd.Series(Y, DAYS).where(K >= 5)
+    with pytest.warns(RuntimeWarning, match="extrapolate"):
+        js.pandas.smooth(late)
+    for asked in ({"at": DAYS}, {"cycle": "40D"}, {"pins": [js.Pin("2024-01-01", 0)]}):
+        js.pandas.smooth(late, **asked)
+    js.pandas.smooth(pd.Series(Y).where(K > 0))
+
+
+@pytest.mark.parametrize(
+    "dtype", [object, "str", "string", "category", pd.ArrowDtype(pyarrow.string())], ids=str
+)
+def test_numbers_that_were_read_as_text_are_named(dtype):
+    table = pd.DataFrame({"x": K, "y": Y})
+    names = {"who": [f"tree {k}" for k in K], "code": [f"{k:03}" for k in K], "id": K.astype(str)}
+    table = table.join(pd.DataFrame(names).astype(dtype))
+    assert js.pandas.smooth(table, "x", **LINEAR)[[*names]].equals(table[[*names]])
+    for cell, where in (("<0.1", K == 4), ("#N/A", K >= 4)):
+        table["lead"] = pd.Series(np.where(where, cell, Y.round(2).astype(str))).astype(dtype)
+        message = f"column 'lead' .*row 4 holds '{cell}'"
+        with pytest.warns(RuntimeWarning, match=message):
+            js.pandas.smooth(table, "x", **LINEAR)
+        with pytest.raises(ValueError, match=message):
+            js.pandas.smooth(table[["x", "lead"]], "x", **LINEAR)
+        with pytest.raises(TypeError, match=message):
+            js.pandas.smooth(table[["y", "lead"]], **LINEAR)
+
+
+def test_weights_may_name_a_column_of_several_levels():
+    table = pd.DataFrame({("paw", "x"): Y, ("paw", "likelihood"): 1 + K})
+    found = js.pandas.smooth(table, weights=("paw", "likelihood"), **LINEAR)
+    assert error(found["paw", "x"], js.smooth(K, Y, weights=1 + K, **LINEAR)) < 1e-5
+    assert found["paw", "likelihood"].equals(table["paw", "likelihood"])
+
+
+@pytest.mark.parametrize(
+    ("options", "remedy"),
+    [
+        ({"at": "MS"}, r"date_range\(start, end, freq='MS'\)"),
+        ({"at": pd.offsets.Week()}, r"date_range\(start, end, freq='W'\)"),
+        ({"by": pd.Grouper(freq="YS")}, r"Grouper.*to_period"),
+        ({"cycle": "1Y"}, "cycle='365.25D'"),
+        ({"cycle": "1YS"}, "cycle='365.25D'"),
+        ({"period": "3 years"}, "period='1095.75D'"),
+        ({"period": "6M"}, "period='182.625D'"),
+        ({"period": "P6M"}, "period='182.625D'"),
+        ({"period": pd.offsets.QuarterEnd(2)}, "period='182.625D'"),
+        ({"period": pd.DateOffset(years=1, months=6)}, "period='547.875D'"),
+    ],
+    ids=str,
+)
+def test_a_frequency_is_refused_with_a_spelling_that_works(options, remedy):
+    with pytest.raises((TypeError, ValueError), match=remedy):
+        js.pandas.smooth(pd.Series(Y, DAYS), **options)
 
 
 def test_a_sentinel_of_weight_zero_costs_an_offset_no_digits():

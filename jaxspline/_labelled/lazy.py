@@ -1,0 +1,109 @@
+"""What makes a lazy call agree with one in memory: inputs of its own, and types that fit."""
+
+import copy
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, TypeVar
+
+import numpy as np
+
+from jaxspline._inputs import arrays
+from jaxspline._inputs.option import Option
+from jaxspline._labelled import common, jobs
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+Types = dict[Hashable, np.dtype]
+_Value = TypeVar("_Value")
+
+_TRIAL = "Under dask, function is tried on one made-up series, and then runs on each chunk alone"
+_KINDS_THAT_CONVERT = ("biufc", "M", "m")
+
+
+def copied(value: _Value) -> _Value:
+    """A copy of an array or a list. A number, or a variable of an open file, stays as it is."""
+    return copy.deepcopy(value) if hasattr(value, "copy") else value
+
+
+def own_operand(operand: "xr.DataArray") -> "xr.DataArray":
+    """Copy values that are in memory, since the caller may change them before the chunks run."""
+    if operand.variable.chunks:
+        return operand
+    return operand.copy(deep=False, data=copy.deepcopy(operand.data))
+
+
+def own_options(options: common.Options) -> common.Options:
+    """Copy the options that all the chunks share, for the same reason."""
+
+    def own(option: Option, value: object) -> object:
+        if hasattr(value, "__dask_graph__"):
+            return value
+        if option.has_own_axis and np.ndim(value):  # type: ignore[arg-type]
+            return np.array(arrays.as_array(value, option.name, masked=option.masked, is_y=False))
+        return copied(value)
+
+    # The lists that remain are static options, such as several shapes.
+    return {
+        option: copy.copy(value) if isinstance(value, list | set) else value
+        for option, value in common.map_numbers(own, options).items()
+    }
+
+
+@contextmanager
+def trying_function() -> Iterator[None]:
+    """Explain an error in the trial, whose shapes are not those of the caller's data."""
+    try:
+        yield
+    except (ValueError, TypeError, IndexError) as error:
+        jobs.add_advice(
+            error,
+            f"{_TRIAL}, so it cannot close over an array with a value for each series. Combine "
+            "such an array with the result of reduce, or pass it as `at` to smooth, or load the "
+            "data first with .compute()",
+        )
+        raise
+
+
+def declared_types(trial: jobs.Results) -> Types:
+    """Strings are declared as objects, because a chunk may hold longer ones than the trial did."""
+    return {
+        name: np.dtype(object) if values.dtype.kind in "SU" else values.dtype
+        for name, values in trial.items()
+    }
+
+
+def as_declared(found: jobs.Results, types: Types) -> jobs.Results:
+    """A chunk's results in the types that dask was promised, or an error if that changes them."""
+    if found.keys() != types.keys():
+        raise ValueError(
+            f"{_TRIAL}. It returned the names {list(types)} in the trial, but {list(found)} for a "
+            "chunk; always return the same names"
+        )
+    results = {}
+    for name, dtype in types.items():
+        converted = _without_loss(found[name], dtype)
+        if converted is None:
+            raise TypeError(
+                f"{_TRIAL}. In the trial {jobs.describe(name)} was {dtype}, which "
+                f"cannot hold the {found[name].dtype} of a chunk; always return one type, for "
+                "example with .astype(float)"
+            )
+        results[name] = converted
+    return results
+
+
+def _without_loss(values: np.ndarray, dtype: np.dtype) -> np.ndarray | None:
+    if values.dtype == dtype:
+        return values
+    if dtype.kind == "O":  # NumPy would turn times in nanoseconds into integers
+        return None if arrays.is_temporal(values) else values.astype(object)
+    if not any(values.dtype.kind in kinds and dtype.kind in kinds for kinds in _KINDS_THAT_CONVERT):
+        return None
+    if values.dtype.kind == "c" and dtype.kind != "c":
+        return None
+    with np.errstate(all="ignore"):
+        converted = values.astype(dtype)
+        restored = (converted.real if dtype.kind == "c" else converted).astype(values.dtype)
+    is_kept = all(np.array_equal(other, values, equal_nan=True) for other in (converted, restored))
+    return converted if is_kept else None
