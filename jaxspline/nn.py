@@ -26,46 +26,20 @@ from jaxspline._inputs.options import (
     NU,
     RESPONSE,
     ROUGHNESS,
-    TABLE,
     WEIGHTS,
     from_keywords,
 )
 from jaxspline._inputs.problem import read_problem
-from jaxspline._inputs.readers import read_order, whole_number
+from jaxspline._inputs.readers import read_degree, read_order, whole_number
 from jaxspline._inputs.units import Length, Units
 from jaxspline._numerics.logs import exp_of, log_of
 from jaxspline._series.period import log_lam_on_grid
 from jaxspline._stored import exports, pickles
-from jaxspline._stored.options import from_plain, to_plain
+from jaxspline._stored.options import LayerOptions, plain_integer
 
 __all__ = ["SplineSmoother"]  # and NNXSplineSmoother, which a star import must not ask for
 
-_KEYWORDS = ("x", *(option.name for option in TABLE if option.in_layer))
-
-
-class _Options:
-    """Options that are not learned, and so are static, although they may hold arrays."""
-
-    def __init__(self, **values: Any) -> None:
-        if unknown := values.keys() - set(_KEYWORDS):
-            raise TypeError(
-                f"a layer has no option {min(unknown)!r}; it takes {', '.join(_KEYWORDS)}"
-            )
-        self.values = values
-
-    def _key(self) -> Any:
-        leaves, structure = jax.tree.flatten(self.values)
-        contents = (np.asarray(leaf) for leaf in leaves)
-        return structure, *(
-            (a.shape, a.dtype, repr(a.tolist()) if a.dtype == object else a.tobytes())
-            for a in contents
-        )
-
-    def __hash__(self) -> int:
-        return hash(tuple(sorted(self.values)))
-
-    def __eq__(self, other: object) -> bool:
-        return self is other or (isinstance(other, _Options) and self._key() == other._key())
+_Options = LayerOptions  # an earlier release's pickle of a layer's tree structure has this name
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -91,8 +65,9 @@ class SplineSmoother:
         period: Another way to give the starting lam, for the mean spacing of this `x`, or else 1.
         nu: The derivative to return.
         **options: `at`, `extrapolate`, `max_gap`, `fill_value`, `loss`, `cycle`, `pins`, `shape`,
-            `bounds` and `method`, for every call. They are not learned. Give them in the call
-            instead if they are traced.
+            `bounds` and `method`, for every call. They are not learned, and the layer keeps its
+            own copy. Give them in the call instead if they are traced, or pass NumPy arrays: a
+            layer cannot carry a traced option out of `jit` or `eval_shape`.
 
     Attributes:
         log_lam: The leaf that is learned.
@@ -103,7 +78,7 @@ class SplineSmoother:
     log_roughness: Array | None
     degree: int
     axis: int
-    _options: _Options = field(repr=False)
+    _options: LayerOptions = field(repr=False)
 
     def __init__(
         self,
@@ -120,22 +95,25 @@ class SplineSmoother:
         if lam is not None and period is not None:
             raise ValueError("state the starting smoothness by lam or by period, not both")
         if arrays.is_traced(x):
-            raise TypeError("a layer's own x is static; pass a traced one as layer(x, y)")
+            raise TypeError(
+                "a layer's own x is static; pass a NumPy array, or a traced x as layer(x, y)"
+            )
         order = read_order(degree)
         log_lam = _learnable_log(1.0 if lam is None else lam, "lam")
         if period is not None:
             log_lam = _log_lam_of_period(period, x, axis, order)
         if x is not None:
-            options["x"] = np.array(arrays.as_array(x, "x", temporal=True, is_y=False))
+            arrays.as_sites(x, "x")  # it refuses a bad x now, and not in the first call
+            options["x"] = x
         if whole_number(nu, "nu"):
             options["nu"] = nu
         log_roughness = None if roughness is None else _learnable_log(roughness, "roughness")
         vars(self).update(
             log_lam=log_lam,
             log_roughness=log_roughness,
-            degree=degree,
-            axis=axis,
-            _options=_Options(**options),
+            degree=read_degree(degree),
+            axis=plain_integer(axis),
+            _options=LayerOptions(options),
         )
 
     @property
@@ -157,10 +135,10 @@ class SplineSmoother:
 
         `key` and `rngs` are ignored: containers pass them to every layer.
         """
-        options = self._options.values | _Options(**options).values
         x, y = (None, x) if y is None else (x, y)
         if y is None:
             raise TypeError("a layer is called as layer(y) or layer(x, y)")
+        options = self._options.in_scope().for_call(y, self.axis, options)
         own_x = options.pop("x", None)
         if x is None:
             shape = np.shape(y)
@@ -181,21 +159,32 @@ class SplineSmoother:
 
     def __getstate__(self) -> dict[str, Any]:
         state = {name: getattr(self, name) for name in (*_LEAVES, "degree", "axis")}
-        return pickles.packed(state) | {"options": self._options.values}
+        if self._options.traced:  # `copy` can take these options, but pickle cannot
+            return pickles.packed(state) | {"options": self._options}
+        return pickles.packed(state) | {"option_text": self._options.text}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = pickles.unpacked(state)
         for name in _LEAVES:
             if isinstance(state[name], np.ndarray):
                 state[name] = jnp.asarray(state[name])
-        vars(self).update(_options=_Options(**state.pop("options", {})), **state)
+        for name in ("degree", "axis"):
+            state[name] = plain_integer(state[name])
+        options = state.pop("options", {})  # a dict in formats 2 and 3, and absent in format 1
+        if "option_text" in state:
+            options = LayerOptions.from_text(state.pop("option_text"))
+        elif not isinstance(options, LayerOptions):
+            options = LayerOptions(options)
+        vars(self).update(_options=options, **state)
 
 
-def _rebuild(static: tuple[int, int, _Options], leaves: Iterable[Array | None]) -> SplineSmoother:
+def _rebuild(
+    static: tuple[int, int, LayerOptions], leaves: Iterable[Array | None]
+) -> SplineSmoother:
+    degree, axis, options = static
     layer = object.__new__(SplineSmoother)
-    vars(layer).update(
-        zip((*_LEAVES, "degree", "axis", "_options"), (*leaves, *static), strict=True)
-    )
+    vars(layer).update(zip(_LEAVES, leaves, strict=True))
+    vars(layer).update(degree=degree, axis=axis, _options=options.in_scope())
     return layer
 
 
@@ -211,8 +200,8 @@ jax.tree_util.register_pytree_with_keys(
 exports.register(
     SplineSmoother,
     "SplineSmoother",
-    write=lambda degree, axis, options: (degree, axis, to_plain(options.values)),
-    read=lambda degree, axis, values: (degree, axis, _Options(**from_plain(values))),
+    write=lambda degree, axis, options: (degree, axis, json.loads(options.text)),
+    read=lambda degree, axis, values: (degree, axis, LayerOptions.from_text(json.dumps(values))),
 )
 
 
@@ -247,14 +236,22 @@ def _nnx_module() -> type:
         """`SplineSmoother` as a Flax NNX module: `log_lam` and `log_roughness` are `Param`s."""
 
         def __init__(self, *args: Any, **kwargs: Any) -> None:
-            start = SplineSmoother(*args, **kwargs)
-            self.degree = start.degree
-            self.axis = start.axis
-            self.log_lam = nnx.Param(start.log_lam)
-            self.options = json.dumps(to_plain(start._options.values))  # static, to Flax
+            self._take_from(SplineSmoother(*args, **kwargs))
+
+        def _take_from(self, layer: SplineSmoother) -> None:
+            self.degree = layer.degree
+            self.axis = layer.axis
+            self.log_lam = nnx.Param(layer.log_lam)
+            self.options = layer._options.text  # static, to Flax
             self.log_roughness = (
-                None if start.log_roughness is None else nnx.Param(start.log_roughness)
+                None if layer.log_roughness is None else nnx.Param(layer.log_roughness)
             )
+
+        def _as_pytree(self) -> SplineSmoother:
+            log_roughness = None if self.log_roughness is None else self.log_roughness[...]
+            options = LayerOptions.from_text(getattr(self, "options", "{}"))  # none in format 1
+            static = plain_integer(self.degree), plain_integer(self.axis), options
+            return _rebuild(static, (self.log_lam[...], log_roughness))
 
         @property
         def lam(self) -> Array:
@@ -263,10 +260,45 @@ def _nnx_module() -> type:
         def __call__(
             self, x: ArrayLike | None = None, y: ArrayLike | None = None, **kwargs: Any
         ) -> Array:
-            log_roughness = None if self.log_roughness is None else self.log_roughness[...]
-            own = from_plain(json.loads(getattr(self, "options", "{}")))  # none in format 1
-            static = self.degree, self.axis, _Options(**own)
-            return _rebuild(static, (self.log_lam[...], log_roughness))(x, y, **kwargs)
+            return self._as_pytree()(x, y, **kwargs)
+
+        def _is_customised(self) -> bool:
+            """Whether it holds more than a `SplineSmoother` can, such as a parameter's metadata."""
+            new = NNXSplineSmoother()
+            if type(self) is not NNXSplineSmoother or vars(self).keys() - vars(new).keys():
+                return True
+            leaves = (getattr(self, name) for name in _LEAVES)
+            return not all(
+                type(leaf) is nnx.Param
+                and leaf.get_metadata() == new.log_lam.get_metadata()
+                and isinstance(leaf.get_value(), Array | np.ndarray)
+                for leaf in leaves
+                if leaf is not None
+            )
+
+        def __getstate__(self) -> dict[str, Any]:
+            """That of a `SplineSmoother`. Only Flax knows how to store a customised module."""
+            return dict(vars(self)) if self._is_customised() else self._as_pytree().__getstate__()
+
+        def __setstate__(self, state: dict[str, Any]) -> None:
+            if "option_text" in state:
+                layer = object.__new__(SplineSmoother)
+                layer.__setstate__(state)
+            else:  # Flax's own state, which formats 1 to 3 held for every module
+                self.__dict__.update(state)
+                if self._is_customised():
+                    return
+                layer = self._as_pytree()
+            # Flax makes its private attributes only when the class is called, so call it.
+            new = NNXSplineSmoother(roughness=None if layer.log_roughness is None else 1.0)
+            new._take_from(layer)
+            self.__dict__.update(vars(new))
+
+        def __copy__(self) -> "NNXSplineSmoother":
+            """A shallow copy shares its parameters, as that of any module does."""
+            twin = object.__new__(type(self))
+            twin.__dict__.update(vars(self))
+            return twin
 
     NNXSplineSmoother.__qualname__ = NNXSplineSmoother.__name__  # so that pickle finds it
     return NNXSplineSmoother

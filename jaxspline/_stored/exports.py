@@ -4,6 +4,7 @@ An export holds the name of each class, its static fields as JSON, and its other
 """
 
 import json
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -15,7 +16,7 @@ from jaxspline._inputs.units import Units
 from jaxspline._model import Design, Model
 from jaxspline._stored import keys
 from jaxspline._stored.keys import Keys
-from jaxspline._stored.options import OPTION_CLASSES
+from jaxspline._stored.plain import OPTION_CLASSES
 
 # An export lists a model's values in this order. The third has always been None.
 _MODEL_KEYS = ("order", "method", "selection", "pin_orders", "cyclic", "leave_out")
@@ -32,10 +33,15 @@ def register(
 
     `build(static, children)` makes an instance, if JAX's own way to unflatten one will not do.
     """
+
+    def serialised(static: tuple | None) -> bytes:
+        # JSON does not know NumPy's integers, such as the nu of a pin may be.
+        return json.dumps(write(*static or ()), default=operator.index).encode()
+
     jax.export.register_pytree_node_serialization(
         kind,
         serialized_name=f"jaxspline.{name}",
-        serialize_auxdata=lambda static: json.dumps(write(*static or ())).encode(),
+        serialize_auxdata=serialised,
         deserialize_auxdata=lambda text: read(*json.loads(text)),
         from_children=build,
     )

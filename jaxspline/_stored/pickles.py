@@ -1,8 +1,9 @@
 """What a pickle holds: a dict of NumPy arrays, numbers and strings, in a numbered format.
 
 Format 1 named private classes instead. Formats 3 and 4 only add keys, and where a key is absent,
-its field's default means what it did before. The key that format 4 adds is a spline's bounds, so
-the bands of an earlier spline are not cut off at them.
+its field's default means what it did before. Format 4 adds a spline's bounds, so the bands of an
+earlier spline are not cut off at them. It holds a layer's options as JSON, under "option_text",
+where earlier formats held the caller's own objects. It stores an NNX layer as it does a plain one.
 """
 
 from collections.abc import Callable
