@@ -15,6 +15,7 @@ nav:
   - GPUs: gpu.md
   - Models, labelled data and pictures: adapters.md
   - Recipes: recipes.md
+  - Motion capture: motion-capture.md
   - Coming from other tools: coming-from.md
   - The method: method.md
   - Performance: performance.md
