@@ -52,7 +52,7 @@ def _write_snapshot(value: Snapshot) -> dict[str, object]:
         "zone": value.tzinfo,
         "calendar": value.calendar,
         "unit": [value.unit.name, value.unit.package, value.unit.seconds],
-        "labels": None if labels is None else _write_label((labels.dims, labels.indexes)),
+        "labels": None if labels is None else _write_label(labels),
     }
 
 

@@ -17,7 +17,7 @@ from jaxspline._extras import import_extra
 from jaxspline._inputs import arrays, containers
 from jaxspline._inputs.alignment import aligned
 from jaxspline._inputs.option import OnX, Option, Varies
-from jaxspline._inputs.units import _as_duration
+from jaxspline._inputs.units import SECONDS
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,18 +50,22 @@ class AxisLabels(NamedTuple):
 
     dims: tuple[Hashable, ...] | None  # of a DataArray; None for a pandas Series
     indexes: tuple[tuple[Hashable, ...] | None, ...]  # for each axis, its labels if it has any
+    levels: tuple[tuple[Hashable, ...], ...] = ()  # for each dim, the dims stacked in it
 
     def on(self, array: np.ndarray) -> object:
         """The array as a Series or a DataArray."""
         pandas = import_extra("pandas", "pandas")
         if self.dims is None:
             return pandas.Series(array, pandas.Index(self.indexes[0]))
-        coordinates = {
-            dim: pandas.Index(labels, tupleize_cols=False)
-            for dim, labels in zip(self.dims, self.indexes, strict=True)
-            if labels is not None
-        }
-        return import_extra("xarray", "xarray").DataArray(array, coordinates, self.dims)
+        xarray = import_extra("xarray", "xarray")
+        result = xarray.DataArray(array, dims=self.dims)
+        for dim, labels, levels in zip(self.dims, self.indexes, self.levels, strict=True):
+            if levels:
+                index = pandas.MultiIndex.from_tuples(labels, names=levels)
+                result = result.assign_coords(xarray.Coordinates.from_pandas_multiindex(index, dim))
+            elif labels is not None:
+                result = result.assign_coords({dim: pandas.Index(labels, tupleize_cols=False)})
+        return result
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +79,10 @@ class Snapshot:
     unit: QuantityUnit = QuantityUnit()
     labels: AxisLabels | None = None
 
+    @property
+    def dtype(self) -> np.dtype:
+        return self.unmasked.dtype
+
     def __array__(self, dtype: np.dtype | None = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.unmasked, dtype, copy=copy)
 
@@ -83,7 +91,7 @@ class Snapshot:
 
     def matched_to(self, y: object, name: str, axis: int) -> "Snapshot":
         """In the order of the series of y, if both have labels. `axis` counts from the end."""
-        if self.labels is None or not (hasattr(y, "iloc") or hasattr(y, "indexes")):
+        if self.labels is None or not (hasattr(y, "iloc") or hasattr(y, "xindexes")):
             return self
         positions = self.labels.on(np.arange(self.unmasked.size).reshape(self.unmasked.shape))
         order = np.asarray(aligned(positions, y, name, axis, along_sites=False))
@@ -106,8 +114,8 @@ def snapshot(option: Option, value: object) -> object:
         return int(value)
     if arrays.is_traced(value):
         return arrays.as_array(value, option.name)
-    if option.on_x is OnX.LENGTH:
-        value = _as_duration(value, option.name)
+    if option.on_x is OnX.LENGTH and hasattr(value, "rollback"):
+        value = _duration_of_offset(value, option.name)
 
     array = _copied(option, value)
     is_temporal = arrays.is_temporal(array)
@@ -121,6 +129,14 @@ def snapshot(option: Option, value: object) -> object:
     )
     extras = (np.any(whole.mask), whole.tzinfo, whole.calendar, whole.unit.name, whole.labels)
     return whole if any(extras) else whole.unmasked
+
+
+def _duration_of_offset(offset: object, name: str) -> np.timedelta64:
+    """One of pandas' offsets. A long one is counted in microseconds, so that it cannot overflow."""
+    seconds = float(SECONDS.length(offset, name))
+    if seconds < 1e6:
+        return np.timedelta64(round(seconds * 1e9), "ns")
+    return np.timedelta64(round(seconds * 1e6), "us")
 
 
 def _copied(option: Option, value: object) -> np.ndarray:
@@ -152,7 +168,13 @@ def _unit_of(value: object) -> QuantityUnit:
 def _labels_of(value: Any) -> AxisLabels | None:
     if hasattr(value, "iloc") and value.ndim == 1:
         return AxisLabels(None, (tuple(value.index),))
-    if hasattr(value, "indexes") and value.dims:
-        indexes = (value.indexes.get(dim) for dim in value.dims)
-        return AxisLabels(value.dims, tuple(i if i is None else tuple(i) for i in indexes))
-    return None
+    if not (hasattr(value, "xindexes") and value.dims):
+        return None
+    indexes: list[Any] = [
+        value[dim].to_index() if dim in value.xindexes else None for dim in value.dims
+    ]
+    return AxisLabels(
+        dims=value.dims,
+        indexes=tuple(None if index is None else tuple(index) for index in indexes),
+        levels=tuple(tuple(index.names) if hasattr(index, "levels") else () for index in indexes),
+    )

@@ -37,6 +37,8 @@ REGISTRY.define("frame = 5 ms")
 GAPS = [2.0, 9.0]  # the first series leaves its gap empty, and the second fills it
 MONTHS = pd.period_range("2024-01", periods=2, freq="M")
 PAIRS = pd.MultiIndex.from_tuples([("knee", 1), ("knee", 2)])
+STACKED = xr.DataArray(Y[None], {"row": [0], "column": [1, 2]}, ("row", "column", "time"))
+STACKED = STACKED.stack(site=["row", "column"]).T
 
 
 def by_label(labels):
@@ -69,6 +71,7 @@ CASES = {
     "pairs as labels": by_label(PAIRS),
     "xarray": {"y": xr.DataArray(Y, {"site": ["a", "b"]}, ("site", "time")), "x": X, "at": AT}
     | {"max_gap": xr.DataArray(GAPS[::-1], {"site": ["b", "a"]}, "site")},
+    "stacked": {"y": STACKED, "x": X, "at": AT} | {"max_gap": STACKED.isel(time=0).copy(data=GAPS)},
 }
 
 
