@@ -36,6 +36,7 @@ from jaxspline._numerics.logs import exp_of, log_of
 from jaxspline._series.period import log_lam_on_grid
 from jaxspline._stored import exports, pickles
 from jaxspline._stored.options import LayerOptions, plain_integer
+from jaxspline._stored.ties import Ties
 
 __all__ = ["SplineSmoother"]  # and NNXSplineSmoother, which a star import must not ask for
 
@@ -231,6 +232,18 @@ def _log_lam_of_period(period: Length, x: ArrayLike | None, axis: int, order: in
 @cache
 def _nnx_module() -> type:
     nnx: Any = import_extra("flax.nnx", "flax")
+    stored_arrays = Ties()
+    loaded_params = Ties()
+
+    def stored(param: Any) -> np.ndarray:
+        value = np.array(param[...])
+        earlier = stored_arrays.stand_in_for(param)
+        is_current = earlier is not None and np.array_equal(earlier, value, equal_nan=True)
+        return earlier if is_current else stored_arrays.tie(param, value)
+
+    def loaded(array: np.ndarray, param: object) -> object:
+        earlier = loaded_params.stand_in_for(array)
+        return loaded_params.tie(array, param) if earlier is None else earlier
 
     class NNXSplineSmoother(nnx.Module):
         """`SplineSmoother` as a Flax NNX module: `log_lam` and `log_roughness` are `Param`s."""
@@ -278,21 +291,34 @@ def _nnx_module() -> type:
 
         def __getstate__(self) -> dict[str, Any]:
             """That of a `SplineSmoother`. Only Flax knows how to store a customised module."""
-            return dict(vars(self)) if self._is_customised() else self._as_pytree().__getstate__()
+            if self._is_customised():
+                return dict(vars(self))
+            state = self._as_pytree().__getstate__()
+            for name in _LEAVES:
+                if isinstance(state[name], np.ndarray):
+                    state[name] = stored(getattr(self, name))
+            return state
 
         def __setstate__(self, state: dict[str, Any]) -> None:
             if "option_text" in state:
                 layer = object.__new__(SplineSmoother)
                 layer.__setstate__(state)
+                arrays_of_leaves = {
+                    k: state[k] for k in _LEAVES if isinstance(state[k], np.ndarray)
+                }
+                params = {
+                    k: loaded(v, nnx.Param(getattr(layer, k))) for k, v in arrays_of_leaves.items()
+                }
             else:  # Flax's own state, which formats 1 to 3 held for every module
                 self.__dict__.update(state)
                 if self._is_customised():
                     return
                 layer = self._as_pytree()
+                params = {name: state[name] for name in _LEAVES}
             # Flax makes its private attributes only when the class is called, so call it.
             new = NNXSplineSmoother(roughness=None if layer.log_roughness is None else 1.0)
             new._take_from(layer)
-            self.__dict__.update(vars(new))
+            self.__dict__.update(vars(new) | params)
 
         def __copy__(self) -> "NNXSplineSmoother":
             """A shallow copy shares its parameters, as that of any module does."""

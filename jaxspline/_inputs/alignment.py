@@ -118,7 +118,7 @@ def _reindexed(value: Any, wanted: Mapping[Any, "pd.Index"]) -> tuple[Any, bool]
         elif hasattr(value, "iloc"):
             value = value.reindex(labels, axis=axis)
         else:
-            value = value.reindex({axis: labels})
+            value = value.isel({axis: own.get_indexer(labels)})  # `reindex` fails on a stacked dim
     return value, is_matched
 
 

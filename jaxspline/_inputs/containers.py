@@ -78,9 +78,10 @@ def fill_values(value: object, dtype: np.dtype) -> list[Any]:
     return [dtype.type(fill) for fill in fills] if dtype.kind == "f" else fills
 
 
-def _quantity(value: object) -> Any:
+def quantity_of(value: object) -> Any:
+    """The part of a container that would hold its unit, if it had one."""
     if isinstance(value, list | tuple) and value:
-        return _quantity(value[0])
+        return quantity_of(value[0])
     if hasattr(value, "dims") and hasattr(value, "data"):
         return value.data
     if getattr(value, "unit", None) is not None and hasattr(value, "quantity"):  # a table's column
@@ -90,7 +91,7 @@ def _quantity(value: object) -> Any:
 
 def unit_of(value: object) -> str | None:
     """The unit of an astropy or pint quantity, unless it has none."""
-    value = _quantity(value)
+    value = quantity_of(value)
     if hasattr(value, "m_as"):
         return None if str(value.units) == "dimensionless" else str(value.units)
     return (str(value.unit) or None) if hasattr(value, "to_value") else None
@@ -98,7 +99,7 @@ def unit_of(value: object) -> str | None:
 
 def factor_to(value: Any, unit: str) -> float | None:
     """How many of `unit` make one of the quantity's own; None if they measure different things."""
-    value = _quantity(value)
+    value = quantity_of(value)
     try:
         if hasattr(value, "m_as"):
             zero, one = (type(value)(k, value.units).m_as(unit) for k in (0.0, 1.0))

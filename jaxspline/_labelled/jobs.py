@@ -75,9 +75,10 @@ def fit(batch: Batch, keeps_digits: bool = False) -> Results:
 
 def reduce(function: Callable[[Spline], object], batch: Batch) -> Results:
     """A result that is no dict gets the name None."""
-    spline = _calls.fit(read_problem(batch.arguments()))
+    problem = read_problem(batch.arguments())
+    spline = _in_units(_calls.fit(problem), batch.units, problem.workers)
     try:
-        found = function(_in_units(spline, batch.units))
+        found = function(spline)
     except ValueError as error:
         # With several batch axes, the spline itself refuses one point for each series.
         if "shape" in str(error):
@@ -118,6 +119,6 @@ def _finished(values: AnyArray, given: Arguments, problem: Problem) -> np.ndarra
     return np.where(np.isnan(curve), fill[..., None] if fill.ndim else fill, curve)
 
 
-def _in_units(spline: Spline, units: Units) -> Spline:
+def _in_units(spline: Spline, units: Units, workers: int | None) -> Spline:
     frame = replace(spline._curve._frame, units=units)
-    return replace(spline, _curve=replace(spline._curve, _frame=frame))
+    return replace(spline, _curve=replace(spline._curve, _frame=frame))._with_workers(workers)

@@ -160,7 +160,7 @@ def _unit_of(value: object) -> QuantityUnit:
     name = containers.unit_of(value)
     if name is None:
         return QuantityUnit()
-    quantity = copy.deepcopy(containers._quantity(value))
+    quantity = copy.deepcopy(containers.quantity_of(value))
     package = "pint" if hasattr(quantity, "m_as") else "astropy"
     return QuantityUnit(name, package, containers.factor_to(quantity, "s"), quantity)
 
