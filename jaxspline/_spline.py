@@ -429,7 +429,8 @@ class Spline(Deferred):
 
     def __getstate__(self) -> dict[str, Any]:
         state = keys.SPLINE.stored(self)
-        state["workers"] = vars(self).get("_on_host", self)._workers
+        if (workers := vars(self).get("_on_host", self)._workers) is not None:
+            state["workers"] = workers
         state["curve"] = self._curve.__getstate__()
         state["design"] = keys.DESIGN.stored(self._design)
         state["model"] = keys.MODEL.stored(self._model)

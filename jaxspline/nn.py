@@ -34,9 +34,8 @@ from jaxspline._inputs.readers import read_degree, read_order, whole_number
 from jaxspline._inputs.units import Length, Units
 from jaxspline._numerics.logs import exp_of, log_of
 from jaxspline._series.period import log_lam_on_grid
-from jaxspline._stored import exports, pickles
+from jaxspline._stored import exports, pickles, ties
 from jaxspline._stored.options import LayerOptions, plain_integer
-from jaxspline._stored.ties import Ties
 
 __all__ = ["SplineSmoother"]  # and NNXSplineSmoother, which a star import must not ask for
 
@@ -168,7 +167,7 @@ class SplineSmoother:
         state = pickles.unpacked(state)
         for name in _LEAVES:
             if isinstance(state[name], np.ndarray):
-                state[name] = jnp.asarray(state[name])
+                state[name] = jnp.asarray(state[name].copy())  # JAX may hold on to its source
         for name in ("degree", "axis"):
             state[name] = plain_integer(state[name])
         options = state.pop("options", {})  # a dict in formats 2 and 3, and absent in format 1
@@ -232,18 +231,6 @@ def _log_lam_of_period(period: Length, x: ArrayLike | None, axis: int, order: in
 @cache
 def _nnx_module() -> type:
     nnx: Any = import_extra("flax.nnx", "flax")
-    stored_arrays = Ties()
-    loaded_params = Ties()
-
-    def stored(param: Any) -> np.ndarray:
-        value = np.array(param[...])
-        earlier = stored_arrays.stand_in_for(param)
-        is_current = earlier is not None and np.array_equal(earlier, value, equal_nan=True)
-        return earlier if is_current else stored_arrays.tie(param, value)
-
-    def loaded(array: np.ndarray, param: object) -> object:
-        earlier = loaded_params.stand_in_for(array)
-        return loaded_params.tie(array, param) if earlier is None else earlier
 
     class NNXSplineSmoother(nnx.Module):
         """`SplineSmoother` as a Flax NNX module: `log_lam` and `log_roughness` are `Param`s."""
@@ -296,18 +283,17 @@ def _nnx_module() -> type:
             state = self._as_pytree().__getstate__()
             for name in _LEAVES:
                 if isinstance(state[name], np.ndarray):
-                    state[name] = stored(getattr(self, name))
+                    state[name] = ties.stored(getattr(self, name), state[name])
             return state
 
         def __setstate__(self, state: dict[str, Any]) -> None:
             if "option_text" in state:
                 layer = object.__new__(SplineSmoother)
                 layer.__setstate__(state)
-                arrays_of_leaves = {
-                    k: state[k] for k in _LEAVES if isinstance(state[k], np.ndarray)
-                }
                 params = {
-                    k: loaded(v, nnx.Param(getattr(layer, k))) for k, v in arrays_of_leaves.items()
+                    name: ties.loaded(state[name], nnx.Param(getattr(layer, name)))
+                    for name in _LEAVES
+                    if isinstance(state[name], np.ndarray)
                 }
             else:  # Flax's own state, which formats 1 to 3 held for every module
                 self.__dict__.update(state)

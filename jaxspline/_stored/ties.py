@@ -1,31 +1,29 @@
 """Keep two layers that share a parameter tied, although a pickle holds only its array.
 
 Pickle stores an object once, however often it meets it. So a shared parameter is turned into the
-same array each time, and on loading, that array is turned into the same parameter each time.
+same array each time, and on loading, that array is turned into the same parameter each time. An
+entry in either table lasts only as long as its array, which pickle holds until it has finished.
 """
 
 import weakref
-from typing import Any, TypeVar
 
-_StandIn = TypeVar("_StandIn")
+import numpy as np
+
+_array_of_parameter: "weakref.WeakValueDictionary[int, np.ndarray]" = weakref.WeakValueDictionary()
+_parameter_of_array: dict[int, object] = {}
 
 
-class Ties:
-    """The stand-in of each object, by identity, for as long as both of them live."""
+def stored(parameter: object, value: np.ndarray) -> np.ndarray:
+    """The array that already stands for this parameter and its value, or else a copy of `value`."""
+    array = _array_of_parameter.get(id(parameter))
+    if array is None or not np.array_equal(array, value, equal_nan=True):
+        array = _array_of_parameter[id(parameter)] = value.copy()
+    return array
 
-    def __init__(self) -> None:
-        self._pairs: dict[int, tuple[weakref.ref, weakref.ref]] = {}
 
-    def stand_in_for(self, original: object) -> Any:
-        """None if it has none."""
-        pair = self._pairs.get(id(original))
-        return None if pair is None else pair[1]()
-
-    def tie(self, original: object, stand_in: _StandIn) -> _StandIn:
-        key = id(original)
-
-        def forget(_: weakref.ref) -> None:
-            self._pairs.pop(key, None)
-
-        self._pairs[key] = weakref.ref(original, forget), weakref.ref(stand_in, forget)
-        return stand_in
+def loaded(array: np.ndarray, parameter: object) -> object:
+    """The parameter that was already made from this array, or else the given one."""
+    if id(array) not in _parameter_of_array:
+        _parameter_of_array[id(array)] = parameter
+        weakref.finalize(array, _parameter_of_array.pop, id(array))
+    return _parameter_of_array[id(array)]

@@ -65,6 +65,54 @@ def test_with_jit_disabled(where):
     assert error(values, js.smooth(X, Y, lam=1e-3, degree=1)) < 1e-6
 
 
+def test_a_spline_outlives_the_arrays_that_it_was_fitted_to():
+    arrays = placed(X, Y, 1 + X)
+    spline = js.fit(*arrays[:2], weights=arrays[2], lam=1e-3, degree=1)
+    for array in arrays:
+        array.delete()  # as donating it would
+    np.testing.assert_array_equal(spline.weights, 1 + X)
+    assert not any(leaf.is_deleted() for leaf in jax.tree.leaves(spline))
+
+
+def test_a_small_fit_stays_on_the_device_where_it_was_made():
+    first, second = jax.devices()[:2]
+    made_first = js.fit(X, Y, lam=1e-3, degree=1)
+    with jax.default_device(second):
+        made_second = js.fit(X, Y, lam=1e-3, degree=1)
+        assert made_first.lam.device == first
+    assert made_second.lam.device == made_second.fitted.device == second
+
+
+def test_interpolating_under_debug_infs():
+    with jax.debug_infs(True):
+        assert error(js.fit(X, Y, lam=0, degree=1).fitted, Y) < 1e-6
+        with pytest.raises(FloatingPointError):
+            js.fit(*placed(X, Y), lam=0, degree=1)
+
+
+def test_results_are_read_under_a_transfer_guard():
+    with jax.transfer_guard("disallow_explicit"):
+        lam = js.fit(X, Y, lam=1e-3, degree=1).lam
+        period = js.period_from_lam(1.0, degree=1)
+    assert lam == np.float32(1e-3)
+    assert period == pytest.approx(6)
+
+
+def test_a_fit_that_is_evaluated_at_compile_time():
+    @jax.jit
+    def scaled(factor):
+        with jax.ensure_compile_time_eval():
+            constant = np.asarray(js.smooth(X, Y, lam=1e-3, degree=1))
+        return factor * constant
+
+    assert error(scaled(2.0), 2 * js.smooth(X, Y, lam=1e-3, degree=1)) < 1e-6
+
+
+def test_a_max_gap_that_rounds_to_zero_is_named():
+    with pytest.raises(ValueError, match="max_gap must be positive in float32"):
+        js.fit(X, Y, lam=1e-3, degree=1)(0.5, max_gap=1e-50)
+
+
 def test_several_threads_with_different_precisions():
     def work(k):
         with jax.enable_x64(k % 2 == 0):

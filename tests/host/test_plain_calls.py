@@ -1,6 +1,7 @@
 """Outside `jit`: few compilations, every core, and little waiting for a device."""
 
 import gc
+import pickle
 import threading
 import weakref
 
@@ -88,6 +89,20 @@ def test_a_large_call_starts_no_thread_under_dask_or_with_one_worker(started):
     assert started == []
     js.smooth(X, CUBE, lam=lam.values, axis=0, degree=1, workers=2)
     assert len(started) == 1
+
+
+@pytest.mark.slow
+def test_the_errors_of_a_spline_obey_the_workers_of_its_fit(started):
+    spline = js.fit(X, CUBE, lam=9.0, axis=0, degree=1, workers=1)
+    for same in (spline, spline[:], pickle.loads(pickle.dumps(spline))):
+        same.std(3.0)
+    cube = xr.DataArray(CUBE, dims=("time", "row", "column"))
+    js.xarray.reduce(cube, "time", lambda fit: fit.std(3.0), lam=9.0, degree=1, workers=1)
+    assert started == []
+    shared = js.fit(X, CUBE, lam=9.0, axis=0, degree=1, workers=2)
+    shared.std(3.0)
+    assert len(started) == 2
+    assert jax.tree.structure(shared) == jax.tree.structure(spline)
 
 
 @pytest.mark.slow

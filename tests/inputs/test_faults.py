@@ -38,6 +38,8 @@ WRONG_IN_FORM = [
     ({"degree": 3.0}, "integer"),
     ({"degree": 101}, "highest supported is 15"),
     ({"lam": 1.0, "p": 0.5}, "both lam and p"),
+    ({"lam": 1.0, "response": 7}, "response must lie in"),
+    ({"lam": 1.0, "init": -3}, "init must be 0 or more"),
     ({"criterion": "aic"}, "criterion must be one of"),
     ({"criterion": "mse"}, "needs noise_variance"),
     ({"search": "newton"}, "optax"),

@@ -115,6 +115,19 @@ class Trial:
         has_values = (np.isfinite(self.fitted) | np.isnan(BATCH.x)).all(axis=1)
         return self.valid & ~(has_values & (np.isfinite(error) | interpolates))
 
+    def the_extremes_enclose_the_curve_and_its_mean(self):
+        with jax.enable_x64(False):
+            lowest, highest = np.asarray(self.narrow.min()), np.asarray(self.narrow.max())
+            area = np.asarray(self.narrow.integrate())
+            first, last = np.asarray(self.narrow.domain)
+        slack = self.rounding.max(axis=1)
+        low = np.min(self.fitted, axis=1, where=SEEN, initial=np.inf)
+        high = np.max(self.fitted, axis=1, where=SEEN, initial=-np.inf)
+        encloses = (lowest <= low + slack) & (high - slack <= highest)
+        span = last - first
+        encloses &= ((lowest - slack) * span <= area) & (area <= (highest + slack) * span)
+        return np.where(SITES == 0, ~np.isnan(highest) | ~np.isnan(area), self.valid & ~encloses)
+
     def gradients_are_finite(self):
         def total(y):
             return js.smooth(np.float32(BATCH.x), y, fill_value=0.0, **self.options).sum()
@@ -162,6 +175,7 @@ LAWS = {
     Trial.a_series_with_enough_points_gets_a_fit: 2,
     Trial.an_empty_series_says_so: 0,
     Trial.values_and_errors_are_finite: 0,
+    Trial.the_extremes_enclose_the_curve_and_its_mean: 0,
     Trial.gradients_are_finite: 0,
     Trial.float32_agrees_with_float64: 1,
     Trial.a_mirror_and_a_unit_change_nothing_else: 1,

@@ -29,6 +29,26 @@ def test_a_wave_of_the_stated_period_keeps_the_stated_share(degree):
     assert error(smoothed[middle], (0.3 * wave + gain * other)[middle]) < 1e-10
 
 
+@pytest.mark.parametrize("degree", [1, 3, 5, 15])
+def test_period_from_lam_undoes_lam_from_period(degree):
+    periods = np.array([2, 2.01, 3, 40, 1e7]) / 200
+    for response in (0.01, 2**-0.5):
+        grid = {"response": response, "degree": degree, "spacing": 1 / 200}
+        found = js.period_from_lam(js.lam_from_period(periods, **grid), **grid)
+        np.testing.assert_allclose(found[1:], periods[1:], rtol=1e-11)
+        assert found[0] == pytest.approx(periods[0], rel=1e-7)  # the response is flat there
+
+
+def test_period_from_lam_at_its_limits_and_its_gradient():
+    lam = np.array([0, 0.02, np.nan, np.inf, 7.0])  # a period of 2 needs a lam of 1 / 48
+    periods, slopes = jax.jit(jax.vmap(jax.value_and_grad(js.period_from_lam)))(lam)
+    np.testing.assert_array_equal(periods[:4], [np.nan, np.nan, np.nan, np.inf])
+    np.testing.assert_allclose(periods, js.period_from_lam(lam))
+    np.testing.assert_allclose(slopes, [0, 0, 0, 0, 1 / jax.grad(js.lam_from_period)(periods[4])])
+    with pytest.raises(ValueError, match="lam must be 0 or more"):
+        js.period_from_lam(-1.0)
+
+
 def test_the_response_at_its_limits():
     responses = js.frequency_response([0, 0.1], lam=[[0], [np.inf]])
     np.testing.assert_array_equal(responses, [[1, 1], [1, 0]])

@@ -48,6 +48,32 @@ def test_pointwise_and_prediction_bands_are_students():
             spline.band(T, **options)
 
 
+def test_a_prediction_band_takes_the_weights_of_the_new_observations():
+    spline, truth = js.fit(X, Y, weights=W, lam=2.0), Dense(X, Y, 2.0, W)
+    factor = stats.t.ppf(0.975, truth.n - truth.df)
+    for weights in (4.0, np.geomspace(1e-3, 1e3, 7)):
+        half = factor * np.sqrt(truth.std(T) ** 2 + truth.noise_variance / weights)
+        upper = spline.band(T, kind="prediction", weights=weights)[1]
+        np.testing.assert_allclose(upper - truth(T), half, rtol=1e-7)
+    lower, _ = spline.band(T[:2], kind="prediction", weights=[0, np.nan])
+    np.testing.assert_array_equal(lower, [-np.inf, np.nan])
+    for kind, weights in (("pointwise", 1.0), ("prediction", -1.0), ("prediction", [1.0, 2.0])):
+        with pytest.raises(ValueError, match="weights"):
+            spline.band(T, kind=kind, weights=weights)
+
+
+@pytest.mark.slow
+def test_a_batch_of_prediction_bands_follows_the_noise_of_each_point(without_x64):
+    x, rng = np.linspace(0, 1, 200), np.random.default_rng(0)
+    sigma = np.where(x[:, None] < [0.5, 0.3], 0.05, 0.2)
+    y = np.sin(3 * x)[:, None] + sigma * rng.normal(size=sigma.shape)
+    spline = js.fit(x, y, weights=sigma**-2, lam=1.0, axis=0)
+    lower, upper = spline.band(x, kind="prediction", weights=sigma**-2)
+    np.testing.assert_allclose((upper - lower) / 2, 2 * sigma, rtol=0.2)
+    for_each_series = spline.band(x, kind="prediction", weights=sigma[None, 80] ** -2)[1]
+    np.testing.assert_array_equal(for_each_series[80], upper[80])
+
+
 @pytest.mark.slow
 def test_a_simultaneous_band_holds_that_share_of_the_dense_posterior():
     t, rng = np.random.default_rng(0).permutation(np.linspace(0, 32, 40)), np.random.default_rng(1)
@@ -79,7 +105,8 @@ def test_each_kind_covers_what_it_claims_in_float32(n):
 def test_draws_and_bands_are_differentiable():
     def results(y, lam):
         spline = js.fit(X, jnp.where(np.isnan(Y), np.nan, y), weights=W, lam=lam, degree=1)
-        return spline.sample(KEY, T, 3), spline.band(T, kind="simultaneous")[1]
+        prediction = spline.band(T, kind="prediction", weights=lam + abs(T))[0]
+        return spline.sample(KEY, T, 3), spline.band(T, kind="simultaneous")[1], prediction
 
     def loss(y, lam):
         return sum(jnp.sum(values**3) for values in results(y, lam))

@@ -223,6 +223,22 @@ def test_a_trained_module_is_pickled_plainly_and_trains_on():
     assert copy.copy(layer).log_lam is layer.log_lam
 
 
+def test_modules_that_share_a_parameter_still_share_it_after_a_pickle():
+    first, second, other = (NNXSplineSmoother(2.0) for _ in range(3))
+    second.log_lam = first.log_lam
+    stored = pickle.dumps([first, second, other])
+    opened, again = pickle.loads(stored), pickle.loads(stored)
+    opened[0].log_lam[...] += 1
+    lams = [layer.lam for layer in (*opened, again[0])]
+    np.testing.assert_allclose(lams, [2 * np.e, 2 * np.e, 2, 2], rtol=1e-6)
+
+
+def test_an_option_on_a_stacked_dimension_is_matched_by_label():
+    gaps = STACKED.isel(time=0).copy(data=GAPS)[::-1]
+    found = js.smooth(X, STACKED, lam=1.0, degree=1, at=AT, max_gap=gaps)
+    np.testing.assert_array_equal(np.isnan(found[:, 1]), [True, False])
+
+
 def test_a_customised_module_loses_nothing_in_a_pickle():
     tagged, frozen, extended = (NNXSplineSmoother() for _ in range(3))
     tagged.log_lam.set_metadata(group="slow")

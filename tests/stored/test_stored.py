@@ -179,3 +179,5 @@ def test_a_new_pickle_has_the_keys_that_the_stored_one_has():
     with (ROOT / "tests/stored/format4/objects.pickle").open("rb") as file:
         stored = Reader(file).load()["spline"].state
     assert keys_of(js.fit(*wiggle(), lam=1.0).__getstate__()) == keys_of(stored)
+    limited = js.fit(*wiggle(), lam=1.0, workers=1)
+    assert keys_of(limited.__getstate__()) == keys_of(stored | {"workers": 1})
