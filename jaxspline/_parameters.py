@@ -68,6 +68,9 @@ def period_from_lam(
     fit, give that fit's `degree` and `spacing`, and divide lam by the mean weight if there are
     weights. The result is in units of x, or in seconds if `spacing` is a duration.
 
+    If `spline.lam` has overflowed float32, as it can on dates, give `np.exp(np.float64(log_lam))`
+    from the spline's `log_lam` instead.
+
     It is NaN where lam is NaN, as for a series that failed. It is NaN too where lam is so small
     that every wave keeps more than `response`, down to the shortest, of twice the spacing.
 

@@ -38,7 +38,7 @@ _PIECES_PADDING = marks(Pieces, knots=Fill(None), derivatives=Fill(0), observed=
 
 
 class _Peak(NamedTuple):
-    position: Any  # (*batch,): numbers, or times
+    local: AnyArray  # (*batch, 1): its position, from the origin
     height: Array  # (*batch,)
 
 
@@ -219,10 +219,11 @@ class PiecewisePolynomial(Deferred):
 
         It lies between `a` and `b`, each one position or one for each series. They default to the
         ends of the observed range, or of one cycle. On a cycle, a `b` below `a` counts in the next
-        turn. `max_gap` leaves out the inside of any longer interval between observed sites. A
-        concrete fit on times answers in times.
+        turn. Off a cycle, a window that is infinite or empty gives NaN. `max_gap` leaves out the
+        inside of any longer interval between observed sites. A concrete fit on times answers in
+        times.
         """
-        return self._peak(1, a, b, nu, max_gap).position
+        return self._one_position(self._peak(1, a, b, nu, max_gap).local)
 
     def argmin(
         self,
@@ -233,7 +234,7 @@ class PiecewisePolynomial(Deferred):
         max_gap: Length | None = None,
     ) -> Any:
         """The x at which derivative `nu` is least; see `argmax`."""
-        return self._peak(-1, a, b, nu, max_gap).position
+        return self._one_position(self._peak(-1, a, b, nu, max_gap).local)
 
     def max(
         self,
@@ -292,8 +293,7 @@ class PiecewisePolynomial(Deferred):
             raise ValueError("the integral of a cycle does not repeat, so it takes neither a nor b")
         window = local.get("a"), local.get("b")
         position, height = self._run(extremes.peak, static, None, *window, self._max_gap(max_gap))
-        position = self._answer(frame.as_given(position[..., None] + turns)[..., 0])
-        return _Peak(position, arrays.to_device(height))
+        return _Peak(position[..., None] + turns, arrays.to_device(height))
 
     def _read_nu(self, nu: int) -> int:
         """Every derivative beyond the degree is 0, so the first of them stands for all."""
@@ -303,8 +303,27 @@ class PiecewisePolynomial(Deferred):
         """An end of a range of x, with NaN or NaT where it is masked."""
         return arrays.as_array(self._frame.units.points(given, name), name, temporal=True)
 
+    @on_own_arrays
+    def _one_position(self, local: AnyArray) -> Any:
+        """As the caller sees it, from `local` of shape (*batch, 1)."""
+        return self._answer(self._as_given(local)[..., 0])
+
+    def _as_given(self, local: AnyArray) -> AnyArray:
+        """Warn if a far origin leaves the positions too few digits to follow the curve."""
+        pieces = self._pieces
+        rounding = self._frame.rounding()
+        if rounding is None or arrays.is_traced(pieces):
+            return self._frame.as_given(local)
+        if np.any((rounding > np.asarray(pieces.unit)) & np.asarray(pieces.usable)):
+            arrays.warn(
+                f"x is so far from 0 that {self._dtype} rounds these positions to steps of "
+                f"{np.max(rounding):.3g}; subtract an origin from x, give it as dates, or enable "
+                "x64 with jax.enable_x64"
+            )
+        return self._frame.as_given(local)
+
     def _along_sites(self, local: AnyArray) -> Any:
-        positions = self._frame.as_given(local)
+        positions = self._as_given(local)
         return self._answer(arrays.move_axis(positions, -1, self._frame.site_axis(positions.ndim)))
 
     def _answer(self, positions: AnyArray) -> Any:

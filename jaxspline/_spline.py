@@ -140,7 +140,7 @@ class Spline(Deferred):
         curve = self._curve
         last = knots.max(-1, keepdims=True, where=knots == knots, initial=-np.inf)
         ends = knots[..., :1], namespace(knots).where(last > -np.inf, last, np.nan)
-        first, last = (curve._answer(curve._frame.as_given(end)[..., 0]) for end in ends)
+        first, last = map(curve._one_position, ends)
         return first, last
 
     def _knots(self) -> AnyArray:

@@ -1,5 +1,6 @@
 """Roots and peaks. Cut at its turning points, a piece has at most one root in each stretch."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -20,6 +21,7 @@ class _Segments(NamedTuple):
     derivatives: tuple[Array, ...]
     low: Array
     high: Array
+    end: Array  # `high` as a position, which the steps hold only to rounding
 
     def pick(self, index: Array) -> "_Segments":
         return jax.tree.map(lambda array: array[index], self)
@@ -155,32 +157,53 @@ def peak(
         known &= counts.any() | (a == b)
     best = jnp.where(counts, sign * heights, -jnp.inf).argmax()
     own = segments.pick(best // (len(steps) // len(segments.knots)))
-    step = steps[best]
+    rounding = 4 * rounding_of(pieces, nu) + jnp.finfo(steps.dtype).eps * abs(heights[best])
 
-    # At a smooth peak the slope is 0. Any other lies at a kink or a limit, and moves with that.
-    slopes = own.derivatives[1:]
-    eps = jnp.finfo(step.dtype).eps
-    slope, bend = (lax.stop_gradient(taylor(slopes[k:], step)) for k in (0, 1))
-    correction = -slope / jnp.where(bend == 0, 1, bend)
-    is_inner = (step > own.low) & (step < own.high)
-    is_near = abs(correction) * abs(slope) <= 4 * rounding_of(pieces, nu) + eps * abs(heights[best])
-    is_smooth = (sign * bend < 0) & (is_inner | is_near)
-    edge = jnp.where(step - own.low <= own.high - step, own.low, own.high)
-    step = jnp.where(
-        is_smooth,
-        _as_zero(slopes, step + jnp.where(is_smooth, correction, 0)),
-        jnp.where(is_inner, step, edge),
-    )
+    def read(t: Array) -> Array:
+        return evaluate(nu, tail, "natural", plan, one_turn, t, max_gap)
+
+    def is_allowed(step: Array) -> Array:
+        t = lax.stop_gradient(own.knots + pieces.unit * step)
+        return (t >= a) & (t <= b) & (max_gap is None or ~jnp.isnan(read(t)))
+
+    step = _refined(own, steps[best], sign, rounding, is_allowed)
     position = own.knots + pieces.unit * step
+    position += lax.stop_gradient(jnp.where(step == own.high, own.end - position, 0))
     position = jnp.where(
         position < a, a, jnp.where((position > b) | (a == b), jnp.where(a == b, a, b), position)
     )
 
     # A window of one point holds no segment, so read the curve at that point.
-    at_start = evaluate(nu, tail, "natural", plan, one_turn, a, max_gap)
+    at_start = read(a)
     known &= (a < b) | ~jnp.isnan(at_start)
     height = jnp.where(a == b, at_start, per_unit(taylor(own.derivatives, step), pieces.unit, nu))
     return jnp.where(known, position + shift, jnp.nan), jnp.where(known, height, jnp.nan)
+
+
+def _refined(
+    own: _Segments, step: Array, sign: int, rounding: Array, is_allowed: Callable[[Array], Array]
+) -> Array:
+    """The step of a peak in its segment, with the right derivative.
+
+    At a smooth peak the slope is 0. Any other lies at a kink or a limit, and moves with that.
+    Heights that differ by under `rounding` are ties, so the search may have stopped beside either.
+    """
+    fixed = lax.stop_gradient(own.derivatives)
+
+    def is_as_high(other: Array) -> Array:
+        return abs(taylor(fixed, other) - taylor(fixed, step)) <= rounding
+
+    slope = taylor(fixed[1:], step)
+    bend = taylor(fixed[2:], step)
+    correction = -slope / jnp.where(bend == 0, 1, bend)  # one step of Newton's method
+    summit = step + correction
+    is_smooth = (sign * bend < 0) & (abs(correction * slope) <= rounding) & is_as_high(summit)
+    is_smooth &= is_allowed(summit)
+
+    edge = jnp.where(step - own.low <= own.high - step, own.low, own.high)
+    is_inner = (step > own.low) & (step < own.high) & ~is_as_high(edge)
+    smooth = _as_zero(own.derivatives[1:], jnp.where(is_smooth, summit, step))
+    return jnp.where(is_smooth, smooth, jnp.where(is_inner, step, edge))
 
 
 def _long_gaps(
@@ -222,12 +245,12 @@ def _segments(pieces: Pieces, nu: int, tail: int, a: Array, b: Array) -> _Segmen
         for k, derivative in enumerate(pieces.derivatives)
     )
     kept = derivatives[nu:] or (jnp.zeros_like(knots),)
-    return _Segments(knots, kept, (low - knots) / pieces.unit, (high - knots) / pieces.unit)
+    return _Segments(knots, kept, (low - knots) / pieces.unit, (high - knots) / pieces.unit, high)
 
 
 def _turning_points(segments: _Segments) -> tuple[Array, Array, Array]:
     """Each segment's ends and turning points in order, the curve there, and which count."""
-    _, derivatives, low, high = lax.stop_gradient(jax.tree.map(lambda a: a[:, None], segments))
+    _, derivatives, low, high, _ = lax.stop_gradient(jax.tree.map(lambda a: a[:, None], segments))
     steps = jnp.concatenate([low, high], axis=1)
     # Between two roots of a derivative, the one below it is monotone, and has at most one root.
     for k in reversed(range(1, len(derivatives) - 1)):
@@ -245,7 +268,7 @@ def _joined_at_knots(segments: _Segments, steps: Array, heights: Array, unit: Ar
 
     The knots of a long recording are rounded. A root beside one would otherwise be found thrice.
     """
-    knots, derivatives, low, high = lax.stop_gradient(segments)
+    knots, derivatives, low, high, _ = lax.stop_gradient(segments)
     heights = heights.reshape(len(knots), -1)
     knot_rounding = 2 * jnp.finfo(knots.dtype).eps * abs(knots) / lax.stop_gradient(unit)
     end = heights[:, -1]

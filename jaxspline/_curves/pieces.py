@@ -139,9 +139,11 @@ def rounding_of(pieces: Pieces, nu: int) -> Array:
     positions = jnp.arange(len(values), dtype=jnp.int32)
     values = values[jnp.clip(positions, pieces.first, pieces.last)]
     size = abs(values).max()
-    if nu:  # an offset is taken off before the sweeps, but it has cost the data some digits
-        size = jnp.minimum(size, 1000 * jnp.ptp(values)) + 8 * eps * size
-    return 8 * eps * size
+    # An offset is taken off before the sweeps. So it rounds a value only once, when it is added
+    # back, and a derivative only through the digits that it has cost the data.
+    if nu:
+        return 8 * eps * (jnp.minimum(size, 1000 * jnp.ptp(values)) + 8 * eps * size)
+    return eps * jnp.clip(32 * jnp.ptp(values), size, 8 * size)
 
 
 def derivative(nu: int, _: Plan, pieces: Pieces) -> Pieces:

@@ -44,9 +44,9 @@ class Padding(NamedTuple):
         k = at.shape[-1]
         return self._replace(points=policy.padded_length(Work.READ, self.series, k) - k)
 
-    def point_count(self, at: AnyArray) -> int:
-        """How many points all the series have together, with the added ones."""
-        return self.series * (at.shape[-1] + (self.points or 0))
+    def size(self, y: AnyArray, at: AnyArray) -> int:
+        """How many sites and points all the series have together, with the added ones."""
+        return self.series * (y.shape[-1] + self.sites + at.shape[-1] + (self.points or 0))
 
     def pad(self, tree: _Tree, fills: Hashable) -> _Tree:
         """Each leaf has the batch's rank, with axes of length 1 where it is shared.

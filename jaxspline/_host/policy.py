@@ -11,7 +11,7 @@ from jaxspline._model import Data
 
 _MOST_PADDED = 2**20  # points; more would cost as much to copy as a compilation saves
 _MOST_PADDED_TO_READ = 2**15  # the same with no sweep, which compiles in a tenth of the time
-_LARGEST_PADDED_RESULT = 2**22  # values; padding can multiply draws or covariances many times
+_MOST_PADDED_VALUES = 2**24  # of draws or covariances, whose cost padding can multiply many times
 _FREE_PADDING = 2**12  # points; sweeping them once costs about what a call does anyway
 _PART = 2**18  # points times sweeps; a few ms of work, which hides a thread's dispatch
 _SWEEPS_IN_A_SEARCH = 16
@@ -47,9 +47,9 @@ def padded_count(work: Work, count: int, n: int) -> int:
     return power * 3 // 4 if count <= power * 3 // 4 else power
 
 
-def may_pad_result(padded_size: int) -> bool:
-    """Whether a result with many values at each point is small enough to compute with padding."""
-    return padded_size <= _LARGEST_PADDED_RESULT
+def may_pad_many_values(padded_size: int) -> bool:
+    """Whether a call with many values at each site and point is small enough to pad."""
+    return padded_size <= _MOST_PADDED_VALUES
 
 
 def series_in_a_part(work: Work, count: int, n: int, dtype: np.dtype) -> int:

@@ -55,8 +55,8 @@ class Call(NamedTuple):
         )
         is_pooled = model.selection is not None and model.selection.pooled
         padding = Padding.of(work, y.shape, is_pooled).with_points(data.at)
-        if per_point > 1 and not policy.may_pad_result(per_point * padding.point_count(data.at)):
-            padding = padding._replace(series=math.prod(padding.batch), points=0)
+        if per_point > 1 and not policy.may_pad_many_values(per_point * padding.size(y, data.at)):
+            padding = Padding(padding.batch, math.prod(padding.batch), sites=0, points=0)
         padded = padding.pad(data, DATA_PADDING)
         size = policy.series_in_a_part(work, padding.series, padded.y.shape[-1], y.dtype)
         part = None if size == padding.series or is_pooled else size

@@ -50,8 +50,10 @@ def aligned_to_batch(value: Any, data: object, name: str, axis: int) -> Any:
     `axis` is that of the data's sites: 0 or -1.
     """
     rank = getattr(data, "ndim", 0)
-    if rank < 2:
-        return value
+    if rank < 2:  # a lone series takes the value that bears its name
+        own_name = getattr(data, "name", None)
+        is_listed = hasattr(value, "iloc") and value.ndim == 1 and own_name in value.index
+        return value.loc[own_name] if is_listed else value
     if rank == 2 and getattr(value, "ndim", 0) == 1:
         own = labels_along(value, 0)
         labels = labels_along(data, axis + 1)

@@ -139,6 +139,12 @@ class Frame:
         coarse, middle, fine, offset = (np.asarray(a, float) for a in (first, *rest, local))
         return self.units.times(coarse, middle + fine + offset * self.units.scale)
 
+    def rounding(self) -> np.ndarray | None:
+        """The step to which the origin rounds what `as_given` returns, if the host knows of one."""
+        if self.units.kind or self._on_host is None or self._starts_at_zero:
+            return None
+        return np.spacing(abs(np.asarray(self._on_host[0])[..., 0]))
+
     def offset(self) -> np.ndarray:
         """The origin as one number, in the units of x."""
         return np.array(self.origin, float).sum(axis=0) / self.units.scale

@@ -49,7 +49,12 @@ class Units(NamedTuple):
         return self.seconds if self.kind and self.seconds else 1.0
 
     def parsed(self, given: object, name: str) -> object:
-        """Where x holds dates, strings are read as dates on its clock and in its calendar."""
+        """Where x holds dates, strings are read as dates on its clock and in its calendar.
+
+        Where it holds durations, a string such as "3h" is read as one.
+        """
+        if self.kind == "m" and isinstance(given, str):
+            return durations.as_duration(given, name, 365.25)
         if self.kind != "M":
             return given
         return dates.from_strings(given, name, self.zone, self.calendar)

@@ -56,6 +56,8 @@ def trying_function() -> Iterator[None]:
     try:
         yield
     except (ValueError, TypeError, IndexError) as error:
+        if isinstance(error, IndexError):
+            jobs.add_advice(error, "If this picks one of the roots, give roots a `size`")
         jobs.add_advice(
             error,
             f"{_TRIAL}, so it cannot close over an array with a value for each series. Combine "

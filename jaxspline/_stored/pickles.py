@@ -2,8 +2,9 @@
 
 Format 1 named private classes instead. Formats 3 and 4 only add keys, and where a key is absent,
 its field's default means what it did before. Format 4 adds a spline's bounds, so the bands of an
-earlier spline are not cut off at them. It holds a layer's options as JSON, under "option_text",
-where earlier formats held the caller's own objects. It stores an NNX layer as it does a plain one.
+earlier spline are not cut off at them, and its `workers` if it has any. It holds a layer's options
+as JSON, under "option_text", where earlier formats held the caller's own objects. It stores an NNX
+layer as it does a plain one.
 """
 
 from collections.abc import Callable

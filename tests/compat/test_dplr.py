@@ -189,3 +189,9 @@ def test_years_without_a_row_are_years_without_a_ring():
     result = dplr.detrend(pd.Series(3 - (years - 1900) / 10, years))
     np.testing.assert_allclose(result.rwi, 1)
     assert result.nyrs == 13
+
+
+def test_a_lone_series_takes_the_nyrs_that_bears_its_name():
+    widths = pd.Series(2 + np.sin(np.arange(30.0)), name="b")
+    nyrs = pd.Series({"a": 20, "b": 7, "c": 12})
+    assert dplr.detrend(widths, nyrs).nyrs == 7

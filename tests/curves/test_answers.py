@@ -149,3 +149,26 @@ def test_the_answers_move_with_the_data():
         return spline.max() ** 2 + spline.max(b=limit) + spline.integrate() / 9 + crossing / 7
 
     check_gradient(answers, np.nan_to_num(y), 2.0, 3.1)
+
+
+def test_roots_on_a_large_offset_are_as_good_as_its_rounding(without_x64):
+    x = np.arange(200.0)
+    spline = js.fit(x, 5e6 + 10 * np.sin(x / 10), lam=1.0)  # float32 holds it to 0.25
+    rising = 10 * (np.arcsin(0.3) + 2 * np.pi * np.arange(4))
+    assert len(spline.roots(5e6 + 3)) == 7
+    np.testing.assert_allclose(spline.roots(5e6 + 3, direction=1), rising, atol=1)
+
+
+def test_positions_that_float32_cannot_hold_get_a_warning(without_x64):
+    x = np.arange(200.0)
+    near, far = (js.fit(origin + x, np.sin(x / 64), lam=1.0) for origin in (2000, 1.7e9))
+    assert near.argmax() == pytest.approx(2000 + 32 * np.pi, abs=0.01)
+    assert far.max() == pytest.approx(1, abs=1e-5)
+    for read in (far.argmax, lambda: far.roots(0.5), lambda: far.domain):
+        with pytest.warns(RuntimeWarning, match="rounds these positions to steps of 128"):
+            read()
+
+
+def test_a_limit_on_durations_may_be_a_string(without_x64):
+    spline = js.fit(np.arange(200, dtype="m8[h]"), np.arange(200.0), lam=1.0)
+    assert spline.max(b="3h") == pytest.approx(3)

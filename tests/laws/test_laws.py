@@ -118,12 +118,15 @@ class Trial:
     def the_extremes_enclose_the_curve_and_its_mean(self):
         with jax.enable_x64(False):
             lowest, highest = np.asarray(self.narrow.min()), np.asarray(self.narrow.max())
+            at_peak = np.asarray(self.narrow(self.narrow.argmax()[:, None]))[:, 0]
             area = np.asarray(self.narrow.integrate())
             first, last = np.asarray(self.narrow.domain)
         slack = self.rounding.max(axis=1)
-        low = np.min(self.fitted, axis=1, where=SEEN, initial=np.inf)
-        high = np.max(self.fitted, axis=1, where=SEEN, initial=-np.inf)
+        is_kept = np.asarray(self.narrow.weights) > 0  # an end that a loss rejects is outside
+        low = np.min(self.fitted, axis=1, where=is_kept, initial=np.inf)
+        high = np.max(self.fitted, axis=1, where=is_kept, initial=-np.inf)
         encloses = (lowest <= low + slack) & (high - slack <= highest)
+        encloses &= abs(highest - at_peak) <= slack
         span = last - first
         encloses &= ((lowest - slack) * span <= area) & (area <= (highest + slack) * span)
         return np.where(SITES == 0, ~np.isnan(highest) | ~np.isnan(area), self.valid & ~encloses)
