@@ -39,7 +39,7 @@ _PIECES_PADDING = marks(Pieces, knots=Fill(None), derivatives=Fill(0), observed=
 
 class _Peak(NamedTuple):
     local: AnyArray  # (*batch, 1): its position, from the origin
-    height: Array  # (*batch,)
+    height: AnyArray  # (*batch,)
 
 
 @jax.tree_util.register_dataclass
@@ -236,6 +236,7 @@ class PiecewisePolynomial(Deferred):
         """The x at which derivative `nu` is least; see `argmax`."""
         return self._one_position(self._peak(-1, a, b, nu, max_gap).local)
 
+    @on_own_arrays
     def max(
         self,
         a: Position | None = None,
@@ -245,8 +246,9 @@ class PiecewisePolynomial(Deferred):
         max_gap: Length | None = None,
     ) -> Array:
         """The largest value of derivative `nu`, for each series: its value at `argmax`."""
-        return self._peak(1, a, b, nu, max_gap).height
+        return arrays.to_device(self._peak(1, a, b, nu, max_gap).height)
 
+    @on_own_arrays
     def min(
         self,
         a: Position | None = None,
@@ -256,7 +258,7 @@ class PiecewisePolynomial(Deferred):
         max_gap: Length | None = None,
     ) -> Array:
         """The least value of derivative `nu`, for each series: its value at `argmin`."""
-        return self._peak(-1, a, b, nu, max_gap).height
+        return arrays.to_device(self._peak(-1, a, b, nu, max_gap).height)
 
     @on_own_arrays
     def to_scipy(self, extrapolate: Extrapolation = "natural") -> Any:
@@ -293,7 +295,7 @@ class PiecewisePolynomial(Deferred):
             raise ValueError("the integral of a cycle does not repeat, so it takes neither a nor b")
         window = local.get("a"), local.get("b")
         position, height = self._run(extremes.peak, static, None, *window, self._max_gap(max_gap))
-        return _Peak(position[..., None] + turns, arrays.to_device(height))
+        return _Peak(position[..., None] + turns, height)
 
     def _read_nu(self, nu: int) -> int:
         """Every derivative beyond the degree is 0, so the first of them stands for all."""
