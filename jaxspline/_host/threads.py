@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any, Literal
 
 import jax
@@ -59,7 +60,7 @@ def in_parts(compiled: Compiled, data: Data, size: int, workers: int | None) -> 
         with lock:
             return starts.pop() if starts else None
 
-    def work() -> None:
+    def work(start: int | None) -> None:
         with (
             jax.enable_x64(is_wide),
             jax.core.eval_context(),
@@ -68,16 +69,19 @@ def in_parts(compiled: Compiled, data: Data, size: int, workers: int | None) -> 
             jax.debug_infs(False),
             jax.disable_jit(False),
         ):
-            while (start := take()) is not None:
+            while start is not None:
                 overlap = max(start + size - count, 0)
                 found = jax.tree.leaves(compiled(part_of(data, start - overlap, size)))
                 for whole, rows in zip(wholes, found, strict=True):
                     whole[start : start + size] = fetched(rows)[overlap:]
+                start = take()
 
     lock = threading.Lock()
+    # Each thread is handed its first part, so that none is started in vain.
+    own, *others = (starts.pop() for _ in range(min(workers or cores(), len(starts))))
     with ExitStack() as helpers:
-        for _ in range(min(workers or cores(), len(starts)) - 1):
-            helpers.enter_context(meanwhile(work))
+        for first in others:
+            helpers.enter_context(meanwhile(partial(work, first)))
         helpers.callback(starts.clear)  # so that an interrupt ends them too
-        work()
+        work(own)
     return results
