@@ -32,14 +32,13 @@ from jax import Device
 from jax.experimental import serialize_executable
 from jax.experimental.layout import Format
 from jax.extend.backend import get_compile_options, get_default_device, register_backend_cache
-from jax.extend.core import get_opaque_trace_state
 from jax.sharding import Sharding
 from jax.stages import Compiled, Lowered
 from jax.tree_util import PyTreeDef
 
 from jaxspline._backend.memory import check_memory
 from jaxspline._backend.plan import cores
-from jaxspline._inputs.arrays import warn
+from jaxspline._inputs.arrays import is_tracing, warn
 
 MOST_BYTES = 2**30  # in the folder; a program takes up to a few MB
 _MOST_IN_MEMORY = 2048  # programs of one function
@@ -60,9 +59,6 @@ _read_live_settings = attrgetter(*filter(_LIVE_SETTING.search, _SETTINGS))
 
 _PROCESSOR_FIELDS = ("model", "flags", "Features", "CPU ")  # of /proc/cpuinfo, on x86 and on Arm
 _warned_of: set[Path] = set()
-
-with jax.core.eval_context():
-    _NOT_TRACING = get_opaque_trace_state()
 
 
 def cached_jit(static: int) -> Callable[[Callable[..., Any]], "CachedJit"]:
@@ -124,7 +120,7 @@ class CachedJit:
 def is_left_to_jax() -> bool:
     """Whether the call is part of the caller's own program, is on a mesh, or is being debugged."""
     return (
-        get_opaque_trace_state() != _NOT_TRACING
+        is_tracing()
         or not jax.sharding.get_abstract_mesh().empty
         or jax.config.jax_disable_jit
         or jax.config.jax_debug_nans

@@ -1,8 +1,7 @@
 """Run a jitted function of a batch. Data on the host are padded, and give results on the host."""
 
 import math
-from collections.abc import Hashable, Iterator
-from contextlib import contextmanager
+from collections.abc import Hashable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -12,6 +11,7 @@ from jaxspline._backend.ordering import is_shuffled
 from jaxspline._backend.plan import Work, gains_by_sharing
 from jaxspline._cache import CachedJit
 from jaxspline._host import policy, threads
+from jaxspline._host.debugging import without_debugging
 from jaxspline._host.padding import Padding
 from jaxspline._inputs.arrays import fetched, is_on_host
 from jaxspline._inputs.options import DATA_PADDING
@@ -81,7 +81,7 @@ class Call(NamedTuple):
         if self.part is None:
             return self.padding.trim(to_host(self.start()))
         # Compile here, under the caller's settings, which other threads do not inherit.
-        with _without_debugging():
+        with without_debugging():
             compiled = self.function.compiled(
                 *self.static, threads.part_of(self.data, 0, self.part)
             )
@@ -89,26 +89,13 @@ class Call(NamedTuple):
 
     def start(self) -> Any:
         """Queue a padded call. Its results are on the device, and still have their padding."""
-        with _without_debugging():
+        with without_debugging():
             return self.function(*self.static, self.data)
 
 
 def to_host(results: _Tree) -> _Tree:
     """Tracers are left as they are: inside a caller's `jit`, even constant data give them."""
     return jax.tree.map(lambda a: a if isinstance(a, jax.core.Tracer) else fetched(a), results)
-
-
-@contextmanager
-def _without_debugging() -> Iterator[None]:
-    """Turn off `debug_nans` and `debug_infs`, because padding and lam = 0 bring those on purpose.
-
-    Turn off `disable_jit` too, because a call in parts needs a compiled program.
-    """
-    if not (jax.config.jax_debug_nans or jax.config.jax_debug_infs or jax.config.jax_disable_jit):
-        yield
-        return
-    with jax.debug_nans(False), jax.debug_infs(False), jax.disable_jit(False):
-        yield
 
 
 def _has_nan(y: np.ndarray) -> bool:

@@ -11,6 +11,7 @@ import numpy as np
 from jax.stages import Compiled
 
 from jaxspline._backend.plan import cores
+from jaxspline._host.debugging import without_debugging
 from jaxspline._inputs.arrays import aligned_empty, fetched
 from jaxspline._model import Data
 
@@ -65,9 +66,7 @@ def in_parts(compiled: Compiled, data: Data, size: int, workers: int | None) -> 
             jax.enable_x64(is_wide),
             jax.core.eval_context(),
             jax.transfer_guard("allow"),
-            jax.debug_nans(False),  # padding adds NaN on purpose
-            jax.debug_infs(False),
-            jax.disable_jit(False),
+            without_debugging(),
         ):
             while start is not None:
                 overlap = max(start + size - count, 0)

@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Device
+from jax.extend.core import get_opaque_trace_state
 
 from jaxspline._backend.primitive import check_shape
 from jaxspline._backend.sharding import has_several_devices
@@ -27,6 +28,9 @@ _SLOW_TO_CHECK = 2**18  # values; a bad one among them will show in a status any
 _postponed: ContextVar[list[Callable[[], None]] | None] = ContextVar("postponed", default=None)
 _is_quiet = ContextVar("is_quiet", default=False)
 
+with jax.core.eval_context():
+    _NOT_TRACING = get_opaque_trace_state()
+
 
 class Typed(Protocol):
     """An array of any package."""
@@ -37,6 +41,11 @@ class Typed(Protocol):
 
 def is_traced(*values: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def is_tracing() -> bool:
+    """Whether this code runs inside a transformation, such as `jit` or `grad`."""
+    return get_opaque_trace_state() != _NOT_TRACING
 
 
 def is_temporal(array: AnyArray) -> bool:

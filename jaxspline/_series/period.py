@@ -104,11 +104,8 @@ def period_on_grid(lam: AnyArray, response: AnyArray, spacing: AnyArray, order: 
 
 
 def _polynomial_at(polynomial: Polynomial, point: AnyArray) -> AnyArray:
-    """Horner's rule, in the type of the point, which may be traced."""
-    value = 0 * point
-    for coefficient in reversed(polynomial.coef.tolist()):
-        value = value * point + coefficient
-    return value
+    """In the type of the point, which may be traced."""
+    return namespace(point).polyval(polynomial.coef[::-1].astype(point.dtype), point)
 
 
 @cache

@@ -7,9 +7,7 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-import jax
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
 from numpy.typing import ArrayLike
 
 from jaxspline._inputs import arrays
@@ -21,9 +19,6 @@ from jaxspline._stored.snapshots import Snapshot, snapshot
 
 _X = Option("x", None, Varies.BY_SITE, on_x=OnX.POSITION)
 _BY_NAME = {option.name: option for option in (_X, *(o for o in TABLE if o.in_layer))}
-
-with jax.core.eval_context():
-    _NOT_TRACING = get_opaque_trace_state()
 
 
 class LayerOptions:
@@ -54,7 +49,7 @@ class LayerOptions:
 
         Leaving one is no error yet, since a program may want only the lam that the layer learned.
         """
-        has_escaped = self.traced and get_opaque_trace_state() == _NOT_TRACING
+        has_escaped = self.traced and not arrays.is_tracing()
         return self._without_tracers if has_escaped else self
 
     @cached_property

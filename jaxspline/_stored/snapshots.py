@@ -14,7 +14,7 @@ import jax
 import numpy as np
 
 from jaxspline._extras import import_extra
-from jaxspline._inputs import arrays, containers
+from jaxspline._inputs import arrays, containers, durations
 from jaxspline._inputs.alignment import aligned
 from jaxspline._inputs.option import OnX, Option, Varies
 from jaxspline._inputs.units import SECONDS
@@ -114,7 +114,7 @@ def snapshot(option: Option, value: object) -> object:
         return int(value)
     if arrays.is_traced(value):
         return arrays.as_array(value, option.name)
-    if option.on_x is OnX.LENGTH and hasattr(value, "rollback"):
+    if option.on_x is OnX.LENGTH and durations.is_offset(value):
         value = _duration_of_offset(value, option.name)
 
     array = _copied(option, value)
