@@ -1,6 +1,6 @@
 """Differentiable smoothing splines in JAX.
 
-`jaxspline.nn`, `.pandas`, `.xarray`, `.plot` and `.compat` are imported when they are first used.
+`jaxspline.gam`, `.nn`, `.pandas`, `.xarray`, `.plot` and `.compat` are imported on first use.
 """
 
 import importlib as _importlib
@@ -51,6 +51,6 @@ for _public in (*_LOSSES, PiecewisePolynomial, Pin, Spline, Status):
 
 
 def __getattr__(name: str) -> _ModuleType:
-    if name in ("compat", "nn", "pandas", "plot", "xarray"):
+    if name in ("compat", "gam", "nn", "pandas", "plot", "xarray"):
         return _importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

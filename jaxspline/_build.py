@@ -22,20 +22,13 @@ def build_spline(
     data = problem.data if settled is None else settled.applied_to(problem.data)
     batch = status.shape
 
-    def for_each(array: AnyArray) -> AnyArray:
-        """A copy, broadcast over the batch. The caller might change its array, or donate it."""
-        shape = batch + array.shape[len(batch) :]
-        if isinstance(array, jax.Array) or isinstance(status, jax.Array):
-            return jax.numpy.broadcast_to(array.copy(), shape)
-        return np.array(array if array.shape == shape else np.broadcast_to(array, shape))
-
     # A spline keeps only those fields of the design that a pickle would keep too.
     design = Design(**keys.DESIGN.fields(keys.DESIGN.stored(data.design)))
     design = design._replace(bounds=data.bounds)
     evaluations = np.zeros((1,) * len(batch), np.int32) if settled is None else settled.evaluations
     y = data.y if fit.shifted_y is None else fit.shifted_y
     given = problem.frame, design, y, data.level, evaluations
-    frame, design, y, level, evaluations = jax.tree.map(for_each, given)
+    frame, design, y, level, evaluations = arrays.copied_to_batch(given, status)
     lam = fit.lam
     if problem.lam is not None:  # as it was stated, not by way of its logarithm
         lam = namespace(lam, problem.lam).where(fit.pieces.usable, problem.lam, np.nan)

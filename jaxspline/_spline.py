@@ -23,7 +23,7 @@ from jaxspline._inputs.units import Length, Position
 from jaxspline._model import Data, Design, Extrapolation, Model
 from jaxspline._piecewise import PiecewisePolynomial
 from jaxspline._series import uncertainty
-from jaxspline._status import Status
+from jaxspline._status import tally
 from jaxspline._stored import exports, format1, keys, pickles
 
 Band = Literal["pointwise", "simultaneous", "prediction"]
@@ -363,16 +363,9 @@ class Spline(Deferred):
     @on_own_arrays
     def __getitem__(self, index: Any) -> "Spline":
         batch = self.df.shape
-        xp = jax.numpy if arrays.is_traced(index) else np
         if not batch and index not in ((), ..., None):
             raise IndexError("this Spline is a single series, so it has no batch to index")
-        rows = xp.arange(math.prod(batch)).reshape(batch)[index]
-
-        def pick(leaf: AnyArray) -> AnyArray:
-            leaf = leaf if xp is not np else arrays.on_host(leaf)
-            return leaf.reshape(math.prod(batch), *leaf.shape[len(batch) :])[rows]
-
-        return arrays.to_device(jax.tree.map(pick, self))._with_workers(self._workers)
+        return arrays.series_at(self, batch, index)._with_workers(self._workers)
 
     def __iter__(self) -> Iterator["Spline"]:
         if not self.df.shape:
@@ -458,7 +451,7 @@ class Spline(Deferred):
             getattr(a, "is_fully_addressable", False) for a in (self.status, self.df)
         ):
             parts += [f"{name}={_summary(getattr(self, name))}" for name in ("lam", "df", "gcv")]
-            parts.append(f"status={_tally(self.status)}")
+            parts.append(f"status={tally(self.status)}")
         return f"Spline({', '.join(parts)})"
 
 
@@ -473,16 +466,6 @@ def _summary(array: Array) -> str:
     values = values[~np.isnan(values)]
     ends = (values.min(), values.max()) if values.size else (np.nan,)
     return "..".join(dict.fromkeys(f"{end:.4g}" for end in ends))
-
-
-def _tally(status: Array) -> str:
-    names = {status.value: status.name for status in Status}
-    codes, counts = np.unique(np.asarray(status), return_counts=True)
-    if len(codes) == 1:
-        return names.get(codes[0], "?")
-    return " + ".join(
-        f"{count} {names.get(code, '?')}" for code, count in zip(codes, counts, strict=True)
-    )
 
 
 exports.register(Spline, "Spline", write=exports.write_model, read=exports.read_model)

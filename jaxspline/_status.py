@@ -3,6 +3,8 @@
 import enum
 from typing import TypeVar
 
+import numpy as np
+
 from jaxspline._numerics.logs import AnyArray, namespace
 
 _Codes = TypeVar("_Codes", bound=AnyArray)
@@ -64,3 +66,14 @@ def is_fault(codes: _Codes) -> _Codes:
 def without_causes(codes: _Codes) -> _Codes:
     """The statuses that a caller sees, in which every fault is `INVALID_INPUT`."""
     return namespace(codes).where(is_fault(codes), Status.INVALID_INPUT.value, codes)
+
+
+def tally(status: AnyArray) -> str:
+    """The one status of a batch, or how many series have each."""
+    names = {status.value: status.name for status in Status}
+    codes, counts = np.unique(np.asarray(status), return_counts=True)
+    if len(codes) == 1:
+        return names.get(codes[0], "?")
+    return " + ".join(
+        f"{count} {names.get(code, '?')}" for code, count in zip(codes, counts, strict=True)
+    )

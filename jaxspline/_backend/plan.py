@@ -27,6 +27,7 @@ _LANES = 32  # fewer are unrolled by LLVM instead of vectorised
 _MOST_LANES = 128  # short series get more lanes, up to this many
 _CACHED_TILE = 2**13  # points; more lanes pay only while a tile stays in the cache
 _LARGE_TILE = 2**16  # points; the scratch space of such a tile must be small beside the batch
+_WIDEST_TILE = 2**21  # points times columns; a kernel holds several arrays of that size
 _LONGEST_IN_LANES = {"float32": 2**15, "float64": 2**13}  # beyond, cache misses spend the gain
 _WORTH_A_SHORTCUT = 2**14  # points; a shortcut compiles a second copy of the kernel
 _SHORT = 520  # points; a lone series then sweeps in a fraction of a call, so compiling counts most
@@ -70,6 +71,7 @@ class Task(NamedTuple):
     work: Work
     model: Model = Model(order=1)
     takes_slope: bool = False  # the kernel itself differentiates every sweep, forward, in lam
+    columns: int = 1  # how many right-hand sides it solves for at once
     # A kernel's author sets none of the rest: `per_series` does, as it differentiates.
     derivatives: int = 0  # how many are taken of the kernel
     moves_sites: bool = False  # one of them is in x
@@ -118,7 +120,10 @@ def plan_for(
     on_cpu = platform == "cpu"
     fused = _is_fused(task) and (model.order <= _HIGHEST_CHUNKED or count >= _FEWEST_FUSED)
     in_vector_lanes = on_cpu and not fused
-    lanes = cpu_lanes(task.work, count, n, dtype) if in_vector_lanes else _device_lanes(count, n)
+    if in_vector_lanes:
+        lanes = cpu_lanes(task.work, count, n, dtype, task.columns)
+    else:
+        lanes = _device_lanes(count, n * task.columns)
     can_share = _can_share(task)
     sweeps = _sweeps(platform, task, fused, lanes, n, dtype, shared and can_share)
     is_plain = not model.is_constrained
@@ -206,9 +211,11 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def cpu_lanes(work: Work, count: int, n: int, dtype: np.dtype) -> int:
+def cpu_lanes(work: Work, count: int, n: int, dtype: np.dtype, columns: int = 1) -> int:
     if work is Work.READ:
         return count
+    if columns > 1:
+        return _LANES if count >= _LANES and _LANES * n * columns <= _WIDEST_TILE else 1
     if work is not Work.SEARCH and not jax_0_10.IN_USE and n > _LONGEST_IN_LANES[dtype.name]:
         return 1
     lanes = min(count, jax_0_10.LANES if jax_0_10.IN_USE else _LANES)

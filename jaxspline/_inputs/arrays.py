@@ -23,6 +23,7 @@ from jaxspline._numerics.logs import AnyArray as AnyArray
 from jaxspline._numerics.logs import namespace as namespace
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
+_Tree = TypeVar("_Tree")
 _ALIGNMENT = 64  # bytes; JAX takes over host memory that is so aligned, and copies any other
 _SLOW_TO_CHECK = 2**18  # values; a bad one among them will show in a status anyway
 _postponed: ContextVar[list[Callable[[], None]] | None] = ContextVar("postponed", default=None)
@@ -240,6 +241,34 @@ def aligned_empty(
 def to_device(tree: Any) -> Any:
     """On a CPU, JAX may take over the memory of a host array, so nobody else may hold it."""
     return jax.tree.map(lambda a: a if isinstance(a, jax.Array) else jax.device_put(a), tree)
+
+
+def copied_to_batch(tree: _Tree, like: AnyArray) -> _Tree:
+    """Each leaf, broadcast over the batch that `like` has the shape of.
+
+    It is a copy, because the caller might change its array, or donate it.
+    """
+    batch = like.shape
+
+    def copied(array: AnyArray) -> AnyArray:
+        shape = batch + array.shape[len(batch) :]
+        if isinstance(array, jax.Array) or isinstance(like, jax.Array):
+            return jnp.broadcast_to(array.copy(), shape)
+        return np.array(array if array.shape == shape else np.broadcast_to(array, shape))
+
+    return jax.tree.map(copied, tree)
+
+
+def series_at(tree: _Tree, batch: tuple[int, ...], index: Any) -> _Tree:
+    """The series that NumPy would pick from an array of the batch's shape. Leaves start with it."""
+    xp = jnp if is_traced(index) else np
+    rows = xp.arange(math.prod(batch)).reshape(batch)[index]
+
+    def pick(leaf: AnyArray) -> AnyArray:
+        leaf = leaf if xp is not np else on_host(leaf)
+        return leaf.reshape(math.prod(batch), *leaf.shape[len(batch) :])[rows]
+
+    return to_device(jax.tree.map(pick, tree))
 
 
 def transfers_allowed(function: _Function) -> _Function:

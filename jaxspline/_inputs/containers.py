@@ -115,7 +115,7 @@ def _in_unit_of(item: Any, first: object) -> Any:
 
 def _first_object(value: object) -> Any:
     if isinstance(value, list | tuple) or getattr(value, "dtype", None) == object:  # noqa: E721
-        items = (item for item in np.asarray(value, object).flat if not _is_missing(item))
+        items = (item for item in np.asarray(value, object).flat if not is_missing(item))
         return next(items, None)
     return value
 
@@ -147,16 +147,16 @@ def calendar_of(value: object) -> str | None:
     return getattr(_first_object(_categories(value)), "calendar", None)
 
 
-def _is_missing(item: object) -> bool:
+def is_missing(item: object) -> bool:
     return item is None or type(item).__name__ in ("NAType", "NaTType")
 
 
 def _from_objects(array: np.ndarray) -> tuple[np.ndarray, Any]:
     """With a mask, if they are integers."""
-    if all(_is_missing(item) or (type(item) is int and abs(item) < 2**63) for item in array.flat):
-        absent = np.array([*map(_is_missing, array.flat)], bool).reshape(array.shape)
+    if all(is_missing(item) or (type(item) is int and abs(item) < 2**63) for item in array.flat):
+        absent = np.array([*map(is_missing, array.flat)], bool).reshape(array.shape)
         return np.where(absent, 0, array).astype(np.int64), absent
-    items = [None if _is_missing(item) else _from_object(item) for item in array.flat]
+    items = [None if is_missing(item) else _from_object(item) for item in array.flat]
     example: Any = next((item for item in items if item is not None), np.nan)
     is_time = isinstance(example, np.datetime64 | np.timedelta64)
     blank = np.array("NaT", example.dtype)[()] if is_time else np.nan

@@ -113,7 +113,9 @@ def full_fit(plan: Plan, design: Design, y: Array, level: Array) -> tuple[FullFi
     numbers = log_lam, exp_of(log_lam), statistics_of(series, design, system, found)
     log_lam, lam, statistics = jax.tree.map(lambda a: jnp.where(usable, a, jnp.nan), numbers)
     curve = level + values, *(series.scale * slope for slope in slopes)
-    pieces = _pieces(series, tuple(jnp.where(usable, a, 0) for a in curve), system.per_unit, usable)
+    pieces = pieces_of(
+        series, tuple(jnp.where(usable, a, 0) for a in curve), system.per_unit, usable
+    )
     shifted_y = None if design.remainder is None else y + _shift(series, pieces, len(y))
     fit = FullFit(fitted, residuals, leverage, log_lam, lam, statistics, pieces, shifted_y)
     status = unless_failed(status, is_doubtful(plan, series, system, found), Status.IMPRECISE)
@@ -143,7 +145,7 @@ def _shift(series: Series, pieces: Pieces, n: int) -> Array:
     return series.sites.restore(rise, n)
 
 
-def _pieces(
+def pieces_of(
     series: Series, derivatives: tuple[Array, ...], per_unit: Array, usable: Array
 ) -> Pieces:
     knots = series.knots()

@@ -83,3 +83,27 @@ PIECES = Keys(
 )
 FRAME = Keys(origin="origin", cycle="cycle", axis="axis", units="units")
 UNITS = Keys(kind="kind", unit="unit", seconds="seconds", zone="zone", calendar="calendar")
+
+ADDITIVE_MODEL = Keys(
+    df="df",
+    dispersion="dispersion",
+    deviance="deviance",
+    status="status",
+    rounds="rounds",
+    link="_link",
+    residuals="_residuals",
+    working_weights="_working_weights",
+    log_heaviest="_log_heaviest",
+    noise="_noise",
+    residual_df="_residual_df",
+    constant="_constant",
+    theta="_theta",
+    terms="_terms",
+    family="family",
+    names="_names",
+    has_offset="_has_offset",
+    offset_name="_offset_name",
+)
+TERM = Keys(df="df", log_lam="log_lam", lam="lam", coefficients="coefficients", errors="errors")
+ENCODING = Keys(name="name", variable="variable", kind="kind", size="size", levels="levels")
+VARIABLE = Keys(values="values", cycle="cycle", rounding="rounding", knots="knots")

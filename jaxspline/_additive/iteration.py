@@ -1,0 +1,120 @@
+"""Find the linear predictor and the tuning parameters together. No derivative passes through this.
+
+Each round takes one step of Fisher scoring, and then one secant step for each tuning parameter.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxspline._additive import tuning as equations
+from jaxspline._additive.rows import Rows
+from jaxspline._additive.working import WorkingFit
+from jaxspline._backend.ordering import in_any_lane
+from jaxspline._solver.arithmetic import reciprocal
+
+_MOST_ROUNDS = 100
+_PATIENCE = 25  # rounds, after which the tolerances widen, since rounding may keep a fit moving
+_WIDEST = 30  # times the first tolerance
+_LONGEST_STEP = 2.0  # in a tuning parameter, or in the link of a row near its start
+_SLOPES = 0.02, 1.5  # the secant's is clipped to these; the plain Fellner-Schall step takes it as 1
+
+
+class Solution(NamedTuple):
+    link: Array  # (sites,), in sorted order
+    tuning: Array
+    is_interior: Array  # for each tuning parameter: it was chosen, and solves its equation
+    at_bound: Array
+    converged: Array
+    rounds: Array
+
+
+class _Progress(NamedTuple):
+    solution: Solution
+    imbalance: Array  # in the round before, as is the next
+    step: Array
+    is_done: Array
+
+
+def solve(rows: Rows, stated: Array, is_valid: Array) -> Solution:
+    """`stated` holds the tuning parameters that are not to be chosen."""
+    formula = rows.formula
+    limits = equations.limits(rows, stated)
+    is_chosen = jnp.array(formula.is_chosen)
+    needs_no_rounds = formula.family.is_gaussian and not any(formula.is_chosen)
+    no = jnp.bool(False)
+    start = Solution(rows.start(), limits.start, is_chosen, no, no, jnp.int32(0))
+    if needs_no_rounds:
+        return start._replace(converged=~no)
+    # The working weights take two rounds to settle enough for a look at all values of lam.
+    survey_round = 0 if formula.family.is_gaussian else 2
+
+    def advance(number: Array, now: _Progress) -> _Progress:
+        link, tuning = now.solution[:2]
+        fit = WorkingFit.of(rows, link, tuning)
+        found = equations.imbalance(rows, fit)
+        step = _secant_step(found.values, now)
+        moved = jnp.clip(tuning + step, limits.lowest, limits.highest)
+        is_held = (moved == limits.lowest) | (moved == limits.highest)
+        step = jnp.where(is_chosen, moved - tuning, 0)
+
+        widening = jnp.clip(1.2 ** (number - _PATIENCE).astype(link.dtype), 1, _WIDEST)
+        tolerance = math.sqrt(rows.series.eps) * widening
+        converged = jnp.all(abs(step) * jnp.minimum(found.influence, 1) <= 3 * tolerance)
+        converged &= jnp.all(abs(step) <= 0.1)
+        if not formula.family.is_gaussian:
+            is_still = abs(fit.link - link) <= tolerance * (1 + abs(link) / 10)
+            converged &= jnp.all(is_still, where=rows.series.observed)
+            link = _damped_link(rows, link, tuning, fit)
+        if formula.is_chosen[0]:
+            is_survey = number == survey_round
+            best = lax.cond(
+                is_survey, lambda: equations.best_first_lam(rows, fit), lambda: moved[0]
+            )
+            moved = moved.at[0].set(best)
+            step = jnp.where(is_survey, 0, step)
+            converged &= number > survey_round
+
+        at_bound = jnp.any(is_chosen & (is_held | found.at_bound))
+        solution = Solution(link, moved, is_chosen & ~is_held, at_bound, converged, number + 1)
+        has_failed = jnp.isnan(step.sum() + fit.pearson)
+        return _Progress(solution, found.values, step, converged | has_failed)
+
+    # The series of a tile share the count of rounds, so that they make their surveys together.
+    def goes_on(state: tuple[Array, _Progress]) -> Array:
+        return in_any_lane(~state[1].is_done) & (state[0] < _MOST_ROUNDS)
+
+    def next_round(state: tuple[Array, _Progress]) -> tuple[Array, _Progress]:
+        number, now = state
+        kept = jax.tree.map(lambda old, new: jnp.where(now.is_done, old, new), now, advance(*state))
+        return number + 1, kept
+
+    zeros = jnp.zeros_like(stated)
+    first = _Progress(start, zeros, zeros, ~is_valid)
+    return lax.while_loop(goes_on, next_round, (jnp.int32(0), first))[1].solution
+
+
+def _secant_step(imbalance: Array, before: _Progress) -> Array:
+    has_moved = before.step != 0
+    slope = (before.imbalance - imbalance) / jnp.where(has_moved, before.step, 1)
+    step = imbalance / jnp.where(has_moved, jnp.clip(slope, *_SLOPES), 1)
+    # The other parameters have moved too, which spoils the secant of one that moved little. So a
+    # step may grow only gradually beyond the plain one.
+    longest = jnp.minimum(jnp.maximum(2 * abs(imbalance), 3 * abs(before.step)), _LONGEST_STEP)
+    return jnp.clip(step, -longest, longest)
+
+
+def _damped_link(rows: Rows, link: Array, tuning: Array, fit: WorkingFit) -> Array:
+    """The next linear predictor, with the step shortened where Fisher scoring would overshoot."""
+    # A row that has gone far from its start has a mean near 0 or 1, and may take longer steps.
+    longest = _LONGEST_STEP + abs(link - rows.start()) / 4
+    step = jnp.clip(fit.link - link, -longest, longest)
+    # Along the step, the likelihood may curve more than Fisher's information says.
+    scoring = rows.formula.family.scoring(rows.y, link, rows.theta(tuning))
+    expected = rows.weighted_mean(scoring.expected * step**2)
+    observed = rows.weighted_mean(scoring.observed * step**2)
+    shortening = jnp.where(observed > expected, expected * reciprocal(observed), 1)
+    return link + jnp.maximum(shortening, 0.25) * step

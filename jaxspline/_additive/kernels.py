@@ -1,0 +1,243 @@
+"""The two computations of a fit on one series: `search` iterates, and `finish` gives the results."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxspline._additive import iteration
+from jaxspline._additive.checks import Verdict, check
+from jaxspline._additive.columns import LinearColumn, SmoothColumns
+from jaxspline._additive.dense import applied, inverse
+from jaxspline._additive.formula import Formula, Inputs
+from jaxspline._additive.iteration import Solution
+from jaxspline._additive.rows import Rows
+from jaxspline._additive.tuning import imbalance
+from jaxspline._additive.working import WorkingFit
+from jaxspline._backend.plan import Plan
+from jaxspline._curves.pieces import Pieces
+from jaxspline._numerics.logs import safe_sqrt
+from jaxspline._series.checks import is_doubtful, search_status, unless_failed
+from jaxspline._series.kernels import pieces_of
+from jaxspline._solver.arithmetic import reciprocal
+from jaxspline._status import Status
+
+_LEAST_PIVOT = 300  # times eps; a smaller one leaves a coefficient under two digits
+
+
+def search(formula: Formula, plan: Plan, inputs: Inputs, stated: Array) -> tuple[Solution, Verdict]:
+    rows = Rows.of(plan, formula, inputs)
+    verdict = check(rows, inputs, stated)
+    return iteration.solve(rows, stated, verdict.code == Status.OK.value), verdict
+
+
+def like_a_search(
+    formula: Formula, plan: Plan, inputs: Inputs, stated: Array
+) -> tuple[Solution, Verdict]:
+    """Arrays with the shapes and types of `search`'s, which are quick to trace."""
+    flag = jnp.bool(True)
+    code = jnp.int32(0)
+    return Solution(inputs.y, stated, stated > 0, flag, flag, code), Verdict(code, code)
+
+
+class TermFit(NamedTuple):
+    """One term, in the caller's units, with its variable measured from its origin."""
+
+    df: Array
+    curve: Pieces | None = None  # of a smooth
+    coefficients: Array | None = None  # (columns,), of any other term
+    errors: Array | None = None
+
+
+class ByRow(NamedTuple):
+    """The results that run along the sites, and so have padding to be trimmed."""
+
+    link: Array  # in the caller's order, as are the next two
+    residuals: Array
+    working_weights: Array  # over the heaviest
+    curve: Pieces  # the first smooth
+
+
+class Estimates(NamedTuple):
+    """All the other results."""
+
+    intercept: Array  # with each covariate at its origin
+    df: Array
+    residual_df: Array
+    dispersion: Array
+    deviance: Array
+    tuning: Array
+    log_heaviest: Array  # of the working weights
+    noise: Array  # the standard deviation of a row of that weight, on the link's scale
+    terms: tuple[TermFit, ...]  # the first smooth, whose curve is in `ByRow`, and then the border
+
+
+def finish(
+    formula: Formula, plan: Plan, inputs: Inputs, stated: Array, solution: Solution, code: Array
+) -> tuple[ByRow, Estimates, Array]:
+    """The results, which are NaN for a series that has failed; and its status or fault."""
+    is_valid = code == Status.OK.value
+    # A series that has failed gets a derivative of 0. Its NaN would otherwise reach whatever it
+    # shares with the others.
+    is_sound = is_valid & solution.converged
+    inputs, stated = jax.tree.map(
+        lambda a: jnp.where(is_sound, a, lax.stop_gradient(a)), (inputs, stated)
+    )
+    tuning = jnp.where(jnp.array(formula.is_chosen), solution.tuning, stated)
+    by_row, estimates, is_imprecise = _differentiable(formula, plan, inputs, solution, tuning)
+
+    code = jnp.where(is_valid, search_status(solution.converged, solution.at_bound), code)
+    is_finite = jnp.isfinite(estimates.intercept + estimates.df)
+    code = unless_failed(code, is_imprecise | ~is_finite, Status.IMPRECISE)
+    usable = is_valid & is_finite
+
+    def blanked(part: Array | Pieces) -> Array | Pieces:
+        if not isinstance(part, Pieces):
+            return jnp.where(usable, part, jnp.nan)
+        derivatives = tuple(jnp.where(usable, a, 0) for a in part.derivatives)
+        return part._replace(derivatives=derivatives, usable=usable)
+
+    results = jax.tree.map(blanked, (by_row, estimates), is_leaf=lambda a: isinstance(a, Pieces))
+    return *results, code
+
+
+def _differentiable(
+    formula: Formula, plan: Plan, inputs: Inputs, solution: Solution, tuning: Array
+) -> tuple[ByRow, Estimates, Array]:
+    """The results at the solution, differentiated through the equations that it satisfies.
+
+    A Newton step from a root is 0, but its derivative is that of the root. Each further step makes
+    one more derivative right. So this takes as many steps as there are derivatives being taken,
+    first in the linear predictor and then in the tuning parameters.
+    """
+    order = plan.task.derivatives
+
+    def at(inputs: Inputs, tuning: Array) -> tuple[tuple, Array]:
+        rows = Rows.of(plan, formula, inputs)
+        link = rows.y if formula.family.is_gaussian else solution.link
+        for _ in range(0 if formula.family.is_gaussian else order):
+            stepped = WorkingFit.of(rows, link, tuning, by_newton=True).link
+            link = solution.link + _change_in(stepped)
+        fit = WorkingFit.of(rows, link, tuning)
+        return _results(rows, inputs, fit, tuning), imbalance(rows, fit).values
+
+    if not (order and any(formula.is_chosen)):
+        return at(inputs, tuning)[0]
+
+    # Find how the results and the imbalances change with each tuning parameter.
+    def slopes_along(direction: Array) -> tuple[tuple, Array]:
+        fixed, point = lax.stop_gradient((inputs, tuning))
+        results, imbalances = jax.jvp(lambda t: at(fixed, t), (point,), (direction,))[1]
+        return jax.tree.map(lambda a: a if _is_real(a) else None, results), imbalances
+
+    identity = jnp.eye(len(tuning), dtype=tuning.dtype)
+    slopes, jacobian = lax.map(slopes_along, identity)
+    moves = solution.is_interior
+    hessian = jnp.where(moves[:, None] & moves[None], -jacobian.T, identity)
+    gain = inverse(hessian).matrix
+
+    for _ in range(order):
+        results, imbalances = at(inputs, tuning)
+        step = applied(gain, jnp.where(moves, _change_in(imbalances), 0))
+        tuning = tuning + step
+
+    def after_last_step(result: Array, slope: Array | None) -> Array:
+        if slope is None:
+            return result
+        return result + jnp.sum(jnp.moveaxis(slope, 0, -1) * step[(None,) * result.ndim], axis=-1)
+
+    return jax.tree.map(after_last_step, results, slopes)
+
+
+def _change_in(value: Array) -> Array:
+    """0, with the derivative of the value."""
+    return value - lax.stop_gradient(value)
+
+
+def _is_real(array: Array) -> bool:
+    return jnp.issubdtype(array.dtype, jnp.floating)
+
+
+def _results(
+    rows: Rows, inputs: Inputs, fit: WorkingFit, tuning: Array
+) -> tuple[ByRow, Estimates, Array]:
+    """In the caller's units; and whether rounding has cost the fit its precision."""
+    family = rows.formula.family
+    series = fit.series
+    shift, scale = (series.centre, series.scale) if family.is_gaussian else (0, 1)
+
+    # The variance of a row of the heaviest working weight, on the scale of the fit.
+    variance = jnp.exp(-series.log_heaviest)
+    dispersion = jnp.ones_like(variance)
+    if family.has_dispersion:
+        variance = fit.pearson * reciprocal(fit.residual_df)
+        dispersion = variance * _squared(scale, series.log_heaviest)
+    errors = scale * safe_sqrt(variance * jnp.diagonal(fit.border.covariance))
+    deviances = rows.series.weights * family.deviance(rows.y, _seen(rows, fit), rows.theta(tuning))
+    deviance = deviances.sum() * _squared(scale, rows.series.log_heaviest)
+
+    values, *slopes = (scale * derivative for derivative in fit.found.derivatives)
+    mean = series.mean(values)
+    first = pieces_of(series, (values - mean, *slopes), fit.system.per_unit, jnp.bool(True))
+    terms, constant = _border_terms(rows, fit, scale * fit.coefficients, errors)
+    estimates = Estimates(
+        intercept=shift + scale * fit.centre + mean + constant,
+        df=fit.df,
+        residual_df=fit.residual_df,
+        dispersion=dispersion,
+        deviance=deviance,
+        tuning=tuning,
+        log_heaviest=series.log_heaviest,
+        noise=scale * safe_sqrt(variance),
+        terms=(TermFit(fit.first_df - 1), *terms),
+    )
+
+    n = len(inputs.y)
+    at_rows = shift + scale * fit.link, rows.is_complete, series.weights
+    link, is_complete, weights = series.sites.restore(at_rows, n)
+    is_known = is_complete & ~jnp.isnan(inputs.y)
+    residuals = inputs.y - family.mean(jnp.where(is_known, link, 0))
+    by_row = ByRow(
+        jnp.where(is_complete, link, jnp.nan),
+        jnp.where(is_known, residuals, jnp.nan),
+        weights,
+        first,
+    )
+    is_singular = ~jnp.all(fit.border.pivots > _LEAST_PIVOT * series.eps)
+    checked = replace(series, centre=fit.centre, scale=jnp.ones_like(fit.centre))
+    return by_row, estimates, is_singular | is_doubtful(rows.plan, checked, fit.system, fit.found)
+
+
+def _seen(rows: Rows, fit: WorkingFit) -> Array:
+    """The linear predictor at the observed rows. At any other it could overflow a deviance."""
+    return jnp.where(rows.series.observed, fit.link, 0)
+
+
+def _squared(scale: Array | int, log_weight: Array) -> Array:
+    """The weight times the square of the scale, although either factor alone might overflow."""
+    return (scale * jnp.exp(log_weight / 2)) ** 2
+
+
+def _border_terms(
+    rows: Rows, fit: WorkingFit, coefficients: Array, errors: Array
+) -> tuple[list[TermFit], Array]:
+    """The terms; and what they add to the intercept, once each smooth sums to zero."""
+    terms = []
+    constant = jnp.zeros((), coefficients.dtype)
+    for columns, span in zip(rows.terms, rows.spans, strict=True):
+        own = coefficients[span]
+        df = fit.column_dfs[span].sum()
+        if isinstance(columns, SmoothColumns):
+            curves = columns.basis.curves
+            values, *slopes = (applied(derivative.T, own) for derivative in curves.derivatives)
+            mean = jnp.sum(rows.means(rows.border[span]) * own)
+            terms.append(TermFit(df, curves._replace(derivatives=(values - mean, *slopes))))
+            constant += mean
+        elif isinstance(columns, LinearColumn):
+            terms.append(TermFit(df, None, own / columns.span, errors[span] / columns.span))
+            constant -= own[0] * (columns.least / columns.span)
+        else:
+            terms.append(TermFit(df, None, own, errors[span]))
+    return terms, constant

@@ -1,0 +1,153 @@
+"""The equations that choose the tuning parameters: the log lam of each smooth, and log theta.
+
+REML's score for the working model is stationary in a lam where that smooth's penalty equals the
+dispersion times its penalised df (Wood and Fasiolo, 2017, A generalized Fellner-Schall method).
+theta makes Pearson's statistic equal n - df. Each equation is written as the logarithm of a ratio,
+its *imbalance*, which is positive where the parameter should rise.
+"""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxspline._additive.rows import Rows
+from jaxspline._additive.working import WorkingFit, log_lam_unit, reweighted
+from jaxspline._numerics.logs import floored_log
+from jaxspline._series import scores
+from jaxspline._series.quick_scores import quick_totals
+from jaxspline._series.series import Series
+from jaxspline._solver.arithmetic import reciprocal
+
+# A lam stops rising where its smooth has this many df left to lose. The first smooth's stops
+# falling where the residuals have this many left.
+_LEAST_DF = 0.003
+_STARTING_DF = 8
+_GRID_POINTS = 12
+_REACH = 30  # of a later smooth's log lam, on each side of its start
+
+
+class Imbalance(NamedTuple):
+    """Each array has an entry for each tuning parameter, which is 0 for one that is stated."""
+
+    values: Array
+    at_bound: Array
+    influence: Array  # about how many df the fit gains or loses as the parameter moves by 1
+
+
+def imbalance(rows: Rows, fit: WorkingFit) -> Imbalance:
+    log_dispersion = _log_dispersion(rows, fit)
+    column_penalties = fit.border.penalty * fit.coefficients**2
+    is_chosen = rows.formula.is_chosen
+    zero = jnp.zeros_like(log_dispersion)
+    entries = [Imbalance(zero, jnp.bool(False), zero)] * len(is_chosen)
+
+    def of_smooth(df: Array, penalty: Array, least: Array | float = -math.inf) -> Imbalance:
+        free = log_dispersion + floored_log(df) - floored_log(penalty)
+        most = floored_log(df) - math.log(_LEAST_DF)
+        value = jnp.minimum(jnp.maximum(free, least), most)
+        return Imbalance(value, (free > most) | (free < least), df)
+
+    if is_chosen[0]:
+        least = math.log(_LEAST_DF) - floored_log(fit.residual_df)
+        entries[0] = of_smooth(fit.first_df - rows.series.model.least_df, fit.first_penalty, least)
+    for k, (smooth, span) in enumerate(rows.smooths, start=1):
+        if is_chosen[k]:
+            penalised = smooth.basis.is_penalised
+            df = fit.column_dfs[span].sum(where=penalised)
+            entries[k] = of_smooth(df, column_penalties[span].sum(where=penalised))
+    if rows.formula.estimates_theta:
+        log_pearson = floored_log(fit.pearson) + fit.series.log_heaviest
+        entries[-1] = Imbalance(
+            floored_log(fit.residual_df) - log_pearson, jnp.bool(False), zero + 1
+        )
+    return Imbalance(*map(jnp.stack, zip(*entries, strict=True)))
+
+
+def _log_dispersion(rows: Rows, fit: WorkingFit) -> Array:
+    """In the scaled weights. An estimate is never below rounding, so a perfect fit ends as a line."""
+    series = fit.series
+    if not rows.formula.family.has_dispersion:
+        return -series.log_heaviest
+    sizes = series.weights * (1 + lax.stop_gradient(fit.link) ** 2)
+    rounding = (10 * series.eps) ** 2 * series.mean(sizes)
+    return floored_log(fit.pearson * reciprocal(fit.residual_df) + rounding)
+
+
+class Limits(NamedTuple):
+    """For each tuning parameter. The bounds stop one whose equation has no root."""
+
+    start: Array
+    lowest: Array
+    highest: Array
+
+
+def limits(rows: Rows, stated: Array) -> Limits:
+    """A stated parameter has no room to move."""
+    family = rows.formula.family
+    start_theta = jnp.ones((), stated.dtype) if rows.formula.estimates_theta else rows.theta(stated)
+    link = rows.start()
+    series = reweighted(rows.series, family.scoring(rows.y, link, start_theta).expected)
+    log_eps = math.log(series.eps)
+
+    start = _log_lam_near(series, jnp.log(jnp.clip(series.count / 2, 1, _STARTING_DF)))
+    lowest = jnp.maximum(
+        series.log_lam_of_last_detail() + log_eps / 2, series.log_lam_representable()
+    )
+    entries = [Limits(start, lowest, series.log_lam_of_first_bend() - log_eps / 2)]
+    for smooth, span in rows.smooths:
+        # Start where the penalty on a typical column equals the weight of its data.
+        basis = smooth.basis
+        sizes = jnp.sum(series.weights[None] * rows.border[span] ** 2, axis=1)
+        counts = basis.is_penalised & (sizes > 0)
+        log_ratios = floored_log(sizes) - floored_log(basis.roughness)
+        start = log_ratios.sum(where=counts) / jnp.maximum(counts.sum(dtype=sizes.dtype), 1)
+        start += log_lam_unit(series, basis.curves.unit)
+        entries.append(Limits(start, start - _REACH, start + _REACH))
+    if family.has_theta:
+        # At the highest theta, every variance is Poisson's to three digits or more.
+        highest = jnp.log1p(rows.y.max()) - log_eps / 2
+        entries.append(Limits(jnp.zeros_like(highest), jnp.full_like(highest, -_REACH), highest))
+    is_chosen = jnp.array(rows.formula.is_chosen)
+    return Limits(*(jnp.where(is_chosen, jnp.stack(a), stated) for a in zip(*entries, strict=True)))
+
+
+def _log_lam_near(series: Series, log_df: Array) -> Array:
+    """The first smooth has about this many df at that lam."""
+    log_total = series.log_heaviest + jnp.log(series.total_weight)
+    return series.log_lam_at(series.log_span - log_df, log_total - log_df)
+
+
+def best_first_lam(rows: Rows, fit: WorkingFit) -> Array:
+    """The log lam on a grid at which REML scores the first smooth best, with the border held fixed.
+
+    The iteration finds only the nearest minimum. From a stiff start it would take a fast wave for
+    noise, and fit a line through it.
+    """
+    series = replace(fit.series, y=fit.force * reciprocal(fit.series.weights))
+    quick = quick_totals("reml", rows.plan, series)
+    knows_dispersion = not (rows.formula.family.has_dispersion or rows.formula.estimates_theta)
+
+    def score(log_lam: Array) -> Array:
+        if quick is not None:
+            totals = quick(log_lam)
+        else:
+            system = series.system(log_lam)
+            found = scores.diagnose_for("reml", rows.plan.sweeps, series, system)
+            totals = scores.totals("reml", series, system, found)
+        if knows_dispersion:
+            return totals.loss * jnp.exp(series.log_heaviest) + totals.log_det
+        loss = totals.loss + (10 * series.eps) ** 2 * series.total_weight
+        return (series.count - series.model.least_df) * floored_log(loss) + totals.log_det
+
+    # The grid runs from 2 df to about one for every two typical steps between the sites.
+    is_step = series.steps > 0
+    log_steps = floored_log(series.steps).sum(where=is_step)
+    log_step = log_steps / jnp.maximum(is_step.sum(dtype=log_steps.dtype), 1)
+    log_range = jnp.maximum(series.log_span - log_step - math.log(4), 0)
+    shares = jnp.linspace(0, 1, _GRID_POINTS, dtype=log_step.dtype)
+    grid = _log_lam_near(series, math.log(2) + shares * log_range)
+    found = rows.plan.loops.map_grid(score, grid)
+    return grid[lax.argmin(jnp.where(jnp.isnan(found), jnp.inf, found), 0, jnp.int32)]

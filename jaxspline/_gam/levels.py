@@ -1,0 +1,83 @@
+"""The levels of a categorical variable, and the index of the level in each row."""
+
+import numbers
+from collections.abc import Hashable
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxspline._inputs import arrays, containers
+from jaxspline._inputs.arrays import AnyArray
+
+
+def as_labels(given: object, name: str) -> AnyArray:
+    """Numbers as an array, with NaN where one is missing; and anything else as an array of objects."""
+    if arrays.is_traced(given):
+        return arrays.as_array(given, name)
+    plain = np.asarray(given)
+    if plain.dtype.kind in "biuf":
+        labels = arrays.as_array(given, name, exact=True, is_y=False)
+        return labels if np.ma.isMaskedArray(labels) else np.asarray(labels)
+    # In a list of strings, NumPy would turn NaN into the string "nan".
+    return np.asarray(given, object) if isinstance(given, list | tuple) else plain.astype(object)
+
+
+def _distinct(labels: np.ndarray) -> tuple[list[Hashable], np.ndarray]:
+    """The distinct labels, and which of them each row has."""
+    if labels.dtype != object and not np.ma.isMaskedArray(labels):
+        distinct, which = np.unique(labels, return_inverse=True)
+        return distinct.tolist(), which.reshape(labels.shape)
+    seen: dict[Hashable, int] = {}
+    which = np.array([seen.setdefault(label, len(seen)) for label in labels.ravel().tolist()], int)
+    return list(seen), which.reshape(labels.shape)
+
+
+def _is_absent(label: object) -> bool:
+    return containers.is_missing(label) or label != label
+
+
+def levels_in(labels: AnyArray, is_used: np.ndarray, name: str) -> tuple[Hashable, ...]:
+    """Those that some series has in a row that it uses, in sorted order."""
+    if arrays.is_traced(labels):
+        raise ValueError(f"{name} is traced, so its levels cannot be read; give them as levels=")
+    distinct, which = _distinct(np.asanyarray(labels))
+    used = [distinct[k] for k in np.unique(np.broadcast_to(which, is_used.shape)[is_used])]
+    plain = [label.item() if isinstance(label, np.generic) else label for label in used]
+    try:
+        return tuple(sorted(label for label in plain if not _is_absent(label)))  # type: ignore[type-var]
+    except TypeError:
+        raise TypeError(f"the values of {name} cannot be sorted; give levels=") from None
+
+
+def level_indices(
+    labels: AnyArray,
+    levels: tuple[Hashable, ...],
+    dtype: np.dtype,
+    name: str,
+    is_used: np.ndarray | bool = True,
+) -> AnyArray:
+    """NaN for a missing label. An unknown one is an error in a row that is used.
+
+    If the labels are traced, an unknown one gets infinity, which becomes a status.
+    """
+    are_numbers = all(isinstance(level, numbers.Real) for level in levels)
+    if arrays.is_traced(labels):
+        if not are_numbers:
+            raise TypeError(f"{name} holds numbers, but its levels are {levels}")
+        indices = jnp.where(labels != labels, np.nan, np.inf).astype(dtype)
+        for index, level in enumerate(levels):
+            indices = jnp.where(labels == level, index, indices)
+        return indices
+
+    keys = levels
+    if are_numbers and labels.dtype == np.float32:  # 0.1 must match its own rounding
+        keys = tuple(np.array(levels, np.float32).tolist())
+    index_of = {level: index for index, level in enumerate(keys)}
+    distinct, which = _distinct(np.asanyarray(labels))
+    found = [np.nan if _is_absent(label) else index_of.get(label, np.inf) for label in distinct]
+    indices = np.array(found, dtype)[which]
+    is_unknown = np.isinf(indices) & is_used
+    if is_unknown.any():
+        label = distinct[np.broadcast_to(which, is_unknown.shape)[is_unknown][0]]
+        raise ValueError(f"{name} has the unknown level {label!r}; its levels are {levels}")
+    return np.where(np.isinf(indices), np.nan, indices).astype(dtype)

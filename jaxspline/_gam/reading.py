@@ -1,0 +1,173 @@
+"""From the arguments of `gam.fit` to a static `Formula` and the arrays of its `Inputs`."""
+
+from collections import Counter
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxspline._additive.families import FAMILIES
+from jaxspline._additive.formula import MOST_COLUMNS, Formula, Inputs
+from jaxspline._gam.encoding import Encoding, column, naming
+from jaxspline._gam.terms import Categorical, NegativeBinomial, Smooth, Term, name_of
+from jaxspline._gam.variables import ReadTerm, Table, read_term
+from jaxspline._inputs import arrays, readers
+from jaxspline._inputs.alignment import aligned
+from jaxspline._inputs.arrays import AnyArray, is_infinite, namespace, refuse
+from jaxspline._inputs.layout import along_sites, for_each_series
+from jaxspline._inputs.level import without_level
+
+
+class Specification(NamedTuple):
+    """A call whose arguments have been read. Only the first two fields reach compiled code."""
+
+    formula: Formula
+    inputs: Inputs
+    terms: tuple[ReadTerm, ...]  # the first smooth, and then those of the border
+    names: tuple[Hashable, ...]  # in the caller's order
+    y_name: str
+    # For Gaussian data, these two were taken off y.
+    level: np.ndarray  # (*batch,)
+    offset: AnyArray | None  # (*batch, n)
+
+    @property
+    def encodings(self) -> list[Encoding]:
+        return [term.encoding for term in self.terms]
+
+
+def read_specification(
+    data: object,
+    given_y: object,
+    given_terms: Sequence[Term],
+    family: object,
+    given_weights: object,
+    given_offset: object,
+    given_axis: object,
+) -> Specification:
+    terms = _in_order(given_terms)
+    family_name = _family_name(family)
+    y_name = f"y ({given_y!r})" if isinstance(given_y, str) else "y"
+    given_y, given_weights, given_offset = (
+        column(data, value) if isinstance(value, str) else value
+        for value in (given_y, given_weights, given_offset)
+    )
+    y = arrays.as_array(given_y, y_name)
+    if y.ndim == 0:
+        raise ValueError("y is a scalar; it must be an array, or the name of one in data")
+    refuse(y, is_infinite, f"{y_name} must not be infinite (mark a missing value with NaN)")
+    axis = arrays.from_end(given_axis, y.ndim, "y")
+
+    def along_rows(values: AnyArray, name: str) -> AnyArray:
+        if values.ndim == 0:
+            values = namespace(values).broadcast_to(values, (y.shape[axis],))
+        return along_sites(values, name, y.shape, axis, y.shape[axis])
+
+    weights = offset = None
+    if given_weights is not None:
+        weights = readers.read_weights(aligned(given_weights, given_y, "weights", axis), "weights")
+        weights = along_rows(weights, "weights")
+    if given_offset is not None:
+        offset = arrays.as_array(
+            aligned(given_offset, given_y, "offset", axis), "offset", is_y=False
+        )
+        offset = along_rows(offset, "offset")
+
+    variables = []
+    # A bare number, such as offset=0.0, has no say in the working type.
+    optional = (given_weights, weights), (given_offset, offset)
+    typed = [y, *(read for given, read in optional if np.ndim(given))]
+    for term in terms:
+        variables.append(aligned(column(data, term.variable), given_y, repr(term.variable), axis))
+        if not isinstance(term, Categorical):
+            with naming(name_of(term), term.variable):
+                typed.append(arrays.as_sites(variables[-1], "x"))
+    dtype = arrays.working_dtype(*typed)
+
+    table = Table(y, axis, dtype, weights)
+    read = []
+    for position, (term, variable) in enumerate(zip(terms, variables, strict=True)):
+        with naming(name_of(term), term.variable):
+            read.append(read_term(term, variable, table, is_first=position == 0))
+    first, *others = read
+    assert first.design is not None
+    design = first.design
+    if weights is not None:
+        design = design._replace(weights=arrays.cast(weights, dtype, "weights"))
+
+    theta = None
+    if isinstance(family, NegativeBinomial) and family.theta is not None:
+        theta = for_each_series(readers.read_positive(family.theta, "theta"), "theta", table.batch)
+        theta = arrays.narrowed(theta, dtype)
+    smooths = [term for term in read if term.encoding.kind == "smooth"]
+    formula = Formula(
+        family_name,
+        blocks=tuple(term.encoding.block for term in others),
+        cyclic=design.cycle is not None,
+        stated_by=tuple(smooth.stated_by for smooth in smooths),
+        estimates_theta=isinstance(family, NegativeBinomial) and theta is None,
+    )
+    _check_width(formula, others)
+
+    y = arrays.move_axis(y, axis, -1)
+    level = np.zeros((1,) * (y.ndim - 1), dtype)
+    if formula.family.is_gaussian:
+        y, level = without_level(y if offset is None else _less_offset(y, offset), design, False)
+    narrow_offset = None if offset is None else arrays.cast(offset, dtype, "offset")
+    inputs = Inputs(
+        design,
+        arrays.cast(y, dtype, y_name),
+        variables=tuple(term.variable for term in others),
+        offset=narrow_offset,
+        stated=tuple(smooth.stated for smooth in smooths),
+        theta=theta,
+    )
+    taken_offset = None
+    if formula.family.is_gaussian and narrow_offset is not None:
+        # The kernels need only know where the offset is missing or infinite.
+        xp = namespace(narrow_offset)
+        inputs = inputs._replace(offset=xp.where(xp.isfinite(narrow_offset), 0, narrow_offset))
+        taken_offset = narrow_offset
+    names = tuple(map(name_of, given_terms))
+    return Specification(formula, inputs, tuple(read), names, y_name, level, taken_offset)
+
+
+def _less_offset(y: AnyArray, offset: AnyArray) -> AnyArray:
+    """Subtract before narrowing, so that a small signal on a large offset keeps its digits."""
+    xp = namespace(offset)
+    return y - xp.where(xp.isfinite(offset), offset, 0.0)
+
+
+def _in_order(terms: Sequence[Term]) -> list[Term]:
+    """The first smooth, and then the others."""
+    if not isinstance(terms, list | tuple):
+        raise TypeError(
+            f"terms must be a list, such as [Smooth('t'), Linear('z')], not a {type(terms).__name__}"
+        )
+    for term in terms:
+        if not isinstance(term, Term):
+            raise TypeError(f"a term must be a Smooth, Linear, Step or Categorical, not {term!r}")
+    for name, count in Counter(map(name_of, terms)).items():
+        if count > 1:
+            raise ValueError(f"{count} terms have the name {name!r}; tell them apart with name=")
+    first = next((term for term in terms if isinstance(term, Smooth)), None)
+    if first is None:
+        raise ValueError("terms must hold at least one Smooth")
+    return [first, *(term for term in terms if term is not first)]
+
+
+def _family_name(family: object) -> str:
+    if isinstance(family, NegativeBinomial):
+        return "negative binomial"
+    named = [name for name, known in FAMILIES.items() if not known.has_theta]
+    return readers.one_of(family, "family", named, ", or a NegativeBinomial()")
+
+
+def _check_width(formula: Formula, terms: list[ReadTerm]) -> None:
+    if formula.columns <= MOST_COLUMNS:
+        return
+    widest = max((term.encoding for term in terms), key=lambda term: term.block.columns)
+    raise ValueError(
+        f"the terms beside the first smooth have {formula.columns} columns, and the limit is "
+        f"{MOST_COLUMNS}; the widest is {widest.name!r}, with {widest.block.columns}. Use fewer "
+        "knots or levels, or fit each group as a series of its own"
+    )
