@@ -10,6 +10,7 @@ nav:
   - Grids, gaps and peaks: reading-a-fit.md
   - Outliers, cycles and known values: real-data.md
   - Shapes and bounds: shapes.md
+  - Trends, seasons and counts: additive-models.md
   - Transformations, precision and status: jax.md
   - Starting quickly: starting.md
   - GPUs: gpu.md

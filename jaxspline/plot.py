@@ -1,13 +1,16 @@
 """Pictures, on matplotlib. Each function draws on `ax`, or on a new figure, and returns it."""
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, Literal
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 import jaxspline as js
 from jaxspline._extras import import_extra
+from jaxspline._gam.fitted_term import FittedTerm
+from jaxspline._gam.result import AdditiveModel
+from jaxspline._inputs.frame import Points
 from jaxspline._inputs.readers import one_of, read_criterion
 from jaxspline._inputs.units import Units
 from jaxspline._model import Criterion
@@ -16,10 +19,11 @@ from jaxspline._spline import Band
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["criterion", "fit", "frequency_response", "lorenz"]
+__all__ = ["criterion", "fit", "frequency_response", "lorenz", "terms"]
 
 _DURATIONS = {"days": 86400, "hours": 3600, "minutes": 60, "seconds": 1, "ms": 1e-3}
 _Index = int | tuple[int, ...]
+_Fitted = TypeVar("_Fitted", js.Spline, AdditiveModel)
 
 
 def fit(
@@ -45,8 +49,7 @@ def fit(
         ax: The axes to draw on.
         **line: For matplotlib's `plot`.
     """
-    if band is not None and not 0 < band < 1:
-        raise ValueError(f"band is a probability between 0 and 1, or None, not {band}")
+    _check_band(band)
     ax = _axes(ax)
     spline = _one_series(spline, index)
     x, y, observed = _observations(spline)
@@ -182,18 +185,95 @@ def lorenz(
     return ax
 
 
+def terms(
+    model: AdditiveModel,
+    *,
+    band: float | None = 0.95,
+    index: _Index = (),
+    ax: "Sequence[Axes] | None" = None,
+    **line: Any,
+) -> "list[Axes]":
+    """A panel for each term of an additive model, on the link's scale. It returns their axes.
+
+    Args:
+        model: A fit by `jaxspline.gam.fit`.
+        band: The coverage of each pointwise band, or None for no bands.
+        index: Which series of a batch to draw.
+        ax: The axes to draw on, one for each term.
+        **line: For matplotlib's `plot`.
+    """
+    _check_band(band)
+    model = _one_series(model, index)
+    fitted_terms = list(model._by_name.values())
+    panels = _panels(len(fitted_terms)) if ax is None else list(np.ravel(np.array(ax, object)))
+    if len(panels) != len(fitted_terms):
+        raise ValueError(
+            f"the model has {len(fitted_terms)} terms, but ax holds {len(panels)} axes"
+        )
+
+    for term, panel in zip(fitted_terms, panels, strict=True):
+        encoding = term.encoding
+        shown, points, label = _grid_of(term)
+        values = np.asarray(model._term_at(term, points, 0))
+        is_categorical = encoding.kind == "levels"
+        style = {"marker": "o", "linestyle": ""} if is_categorical else {}
+        (drawn,) = panel.plot(shown, values, **(style | line))
+        if band is not None:
+            half = np.asarray(model._critical_values(band) * model._term_std(term, points, 0))
+            edges = shown, values - half, values + half
+            if is_categorical:
+                panel.vlines(*edges, color=drawn.get_color())
+            else:
+                panel.fill_between(*edges, color=drawn.get_color(), alpha=0.2, linewidth=0)
+        panel.set(title=str(encoding.name), xlabel=label, ylabel="effect")
+    return panels
+
+
+def _grid_of(term: FittedTerm) -> tuple[ArrayLike, Points, str]:
+    """Where to draw a term: as the axis shows it, and as the term takes it; and the axis' label."""
+    encoding = term.encoding
+    frame = encoding.frame
+    name = str(encoding.variable)
+    if encoding.kind == "levels":
+        indices = np.arange(encoding.size, dtype=encoding.dtype)
+        return list(map(str, encoding.levels)), Points(indices, -1, None), name
+
+    start, end = np.asarray(term.extent, float)
+    origin = float(frame.offset())
+    local = np.linspace(start, end, 512)
+    if term.variable.cycle is not None:  # one turn, from the start of the first that has data
+        cycle = float(term.variable.cycle)
+        local = np.linspace(0, cycle, 512) + cycle * np.floor((origin + start) / cycle) - origin
+    show, label = _readable(frame.units, abs(origin + local).max())
+    points = Points(local.astype(encoding.dtype), -1, None)
+    return show(origin + local), points, name + label.removeprefix("x")
+
+
+def _check_band(band: float | None) -> None:
+    if band is not None and not 0 < band < 1:
+        raise ValueError(f"band is a probability between 0 and 1, or None, not {band}")
+
+
+def _panels(count: int) -> "list[Axes]":
+    columns = min(count, 2 if count == 4 else 3)
+    rows = -(-count // columns)
+    pyplot = import_extra("matplotlib.pyplot", "plot")
+    figure = pyplot.figure(figsize=(4 * columns, 3 * rows), layout="constrained")
+    return [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
+
+
 def _axes(ax: "Axes | None") -> "Axes":
     return import_extra("matplotlib.pyplot", "plot").subplots()[1] if ax is None else ax
 
 
-def _one_series(spline: js.Spline, index: _Index) -> js.Spline:
-    batch = spline.df.shape
+def _one_series(fitted: _Fitted, index: _Index) -> _Fitted:
+    batch = fitted.df.shape
     index = index if isinstance(index, tuple) else (index,)
     if len(index) != len(batch):
         raise ValueError(
             f"the fit has batch shape {batch}; pick one series with index=, not {index}"
         )
-    one = spline[index]
+    one = fitted[index]
     if np.isnan(float(one.df)):
         raise ValueError(
             f"there is no curve to draw: the status is {js.Status(int(one.status)).name}"

@@ -23,6 +23,13 @@ class LinearColumn(NamedTuple):
         return ((values - self.least) / self.span)[None]
 
 
+class StepColumn(NamedTuple):
+    """The indicator of a step. Its variable is measured from the step."""
+
+    def at(self, values: Array) -> Array:
+        return (values >= 0).astype(values.dtype)[None]
+
+
 class LevelColumns(NamedTuple):
     """An indicator of each level after the first."""
 
@@ -48,7 +55,7 @@ class SmoothColumns(NamedTuple):
         return jax.vmap(one_curve)(curves.derivatives)
 
 
-Columns = LinearColumn | LevelColumns | SmoothColumns
+Columns = LinearColumn | StepColumn | LevelColumns | SmoothColumns
 
 
 def columns_of(plan: Plan, block: Block, variable: Variable, observed: Array) -> Columns:
@@ -56,6 +63,8 @@ def columns_of(plan: Plan, block: Block, variable: Variable, observed: Array) ->
     values = variable.values
     if block.kind == "levels":
         return LevelColumns(jnp.arange(1, block.size, dtype=values.dtype))
+    if block.kind == "step":
+        return StepColumn()
     if block.kind == "linear":
         fixed = lax.stop_gradient(values)
         least = jnp.nan_to_num(fixed.min(where=observed, initial=jnp.inf), posinf=0, neginf=0)

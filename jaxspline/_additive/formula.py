@@ -8,17 +8,19 @@ from jaxspline._model import Design, Model
 
 MOST_COLUMNS = 200  # in the border; time grows with their square, and the scratch space with them
 
+Kind = Literal["smooth", "linear", "step", "levels"]
+
 
 class Block(NamedTuple):
-    """The columns that one term adds to the border. A step is a linear term in its indicator."""
+    """The columns that one term adds to the border."""
 
-    kind: Literal["smooth", "linear", "levels"]
+    kind: Kind
     size: int = 1  # a smooth's knots, or the number of levels
 
     @property
     def columns(self) -> int:
         """A smooth and a set of levels each leave their constant to the intercept."""
-        return 1 if self.kind == "linear" else self.size - 1
+        return 1 if self.kind in ("linear", "step") else self.size - 1
 
 
 class Formula(NamedTuple):

@@ -16,11 +16,14 @@ from jaxspline._additive.working import WorkingFit
 from jaxspline._backend.ordering import in_any_lane
 from jaxspline._solver.arithmetic import reciprocal
 
-_MOST_ROUNDS = 100
-_PATIENCE = 25  # rounds, after which the tolerances widen, since rounding may keep a fit moving
+_MOST_ROUNDS = 150
+_PATIENCE = 20  # rounds, after which the tolerances widen, since rounding may keep a fit moving
 _WIDEST = 30  # times the first tolerance
 _LONGEST_STEP = 2.0  # in a tuning parameter, or in the link of a row near its start
-_SLOPES = 0.02, 1.5  # the secant's is clipped to these; the plain Fellner-Schall step takes it as 1
+_SLOPES = (
+    0.005,
+    1.5,
+)  # the secant's is clipped to these; the plain Fellner-Schall step takes it as 1
 
 
 class Solution(NamedTuple):
@@ -55,13 +58,13 @@ def solve(rows: Rows, stated: Array, is_valid: Array) -> Solution:
     def advance(number: Array, now: _Progress) -> _Progress:
         link, tuning = now.solution[:2]
         fit = WorkingFit.of(rows, link, tuning)
-        found = equations.imbalance(rows, fit)
+        found = equations.imbalance(rows, fit, tuning)
         step = _secant_step(found.values, now)
         moved = jnp.clip(tuning + step, limits.lowest, limits.highest)
         is_held = (moved == limits.lowest) | (moved == limits.highest)
         step = jnp.where(is_chosen, moved - tuning, 0)
 
-        widening = jnp.clip(1.2 ** (number - _PATIENCE).astype(link.dtype), 1, _WIDEST)
+        widening = jnp.clip(1.4 ** (number - _PATIENCE).astype(link.dtype), 1, _WIDEST)
         tolerance = math.sqrt(rows.series.eps) * widening
         converged = jnp.all(abs(step) * jnp.minimum(found.influence, 1) <= 3 * tolerance)
         converged &= jnp.all(abs(step) <= 0.1)
@@ -81,7 +84,13 @@ def solve(rows: Rows, stated: Array, is_valid: Array) -> Solution:
         at_bound = jnp.any(is_chosen & (is_held | found.at_bound))
         solution = Solution(link, moved, is_chosen & ~is_held, at_bound, converged, number + 1)
         has_failed = jnp.isnan(step.sum() + fit.pearson)
-        return _Progress(solution, found.values, step, converged | has_failed)
+        progress = _Progress(solution, found.values, step, converged | has_failed)
+        if formula.family.is_gaussian:
+            return progress
+        # The weights lag a round behind the tuning parameters, which can set the two circling.
+        # So a slow fit holds its tuning parameters in most rounds, to let the weights catch up.
+        only_link = now._replace(solution=now.solution._replace(link=link, rounds=number + 1))
+        return _either((number > _PATIENCE) & (number % 3 > 0), only_link, progress)
 
     # The series of a tile share the count of rounds, so that they make their surveys together.
     def goes_on(state: tuple[Array, _Progress]) -> Array:
@@ -89,12 +98,15 @@ def solve(rows: Rows, stated: Array, is_valid: Array) -> Solution:
 
     def next_round(state: tuple[Array, _Progress]) -> tuple[Array, _Progress]:
         number, now = state
-        kept = jax.tree.map(lambda old, new: jnp.where(now.is_done, old, new), now, advance(*state))
-        return number + 1, kept
+        return number + 1, _either(now.is_done, now, advance(number, now))
 
     zeros = jnp.zeros_like(stated)
     first = _Progress(start, zeros, zeros, ~is_valid)
     return lax.while_loop(goes_on, next_round, (jnp.int32(0), first))[1].solution
+
+
+def _either(condition: Array, if_so: _Progress, if_not: _Progress) -> _Progress:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_so, if_not)
 
 
 def _secant_step(imbalance: Array, before: _Progress) -> Array:

@@ -121,7 +121,7 @@ def _differentiable(
             stepped = WorkingFit.of(rows, link, tuning, by_newton=True).link
             link = solution.link + _change_in(stepped)
         fit = WorkingFit.of(rows, link, tuning)
-        return _results(rows, inputs, fit, tuning), imbalance(rows, fit).values
+        return _results(rows, inputs, fit, tuning), imbalance(rows, fit, tuning).values
 
     if not (order and any(formula.is_chosen)):
         return at(inputs, tuning)[0]

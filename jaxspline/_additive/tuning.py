@@ -10,6 +10,7 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -34,10 +35,10 @@ class Imbalance(NamedTuple):
 
     values: Array
     at_bound: Array
-    influence: Array  # about how many df the fit gains or loses as the parameter moves by 1
+    influence: Array  # roughly, how much the fit changes as the parameter moves by 1
 
 
-def imbalance(rows: Rows, fit: WorkingFit) -> Imbalance:
+def imbalance(rows: Rows, fit: WorkingFit, tuning: Array) -> Imbalance:
     log_dispersion = _log_dispersion(rows, fit)
     column_penalties = fit.border.penalty * fit.coefficients**2
     is_chosen = rows.formula.is_chosen
@@ -59,11 +60,17 @@ def imbalance(rows: Rows, fit: WorkingFit) -> Imbalance:
             df = fit.column_dfs[span].sum(where=penalised)
             entries[k] = of_smooth(df, column_penalties[span].sum(where=penalised))
     if rows.formula.estimates_theta:
-        log_pearson = floored_log(fit.pearson) + fit.series.log_heaviest
-        entries[-1] = Imbalance(
-            floored_log(fit.residual_df) - log_pearson, jnp.bool(False), zero + 1
-        )
+        entries[-1] = _of_theta(fit, tuning[-1])
     return Imbalance(*map(jnp.stack, zip(*entries, strict=True)))
+
+
+def _of_theta(fit: WorkingFit, log_theta: Array) -> Imbalance:
+    """Divided by its slope in log theta, which is tiny for counts that are nearly Poisson's."""
+    log_pearson = floored_log(fit.pearson) + fit.series.log_heaviest
+    excess_shares = jax.nn.sigmoid(fit.link - log_theta)  # of each variance, beyond the mean
+    slope = lax.stop_gradient(jnp.maximum(fit.series.mean(excess_shares), fit.series.eps))
+    value = (floored_log(fit.residual_df) - log_pearson) / slope
+    return Imbalance(value, jnp.bool(False), jnp.sqrt(slope))
 
 
 def _log_dispersion(rows: Rows, fit: WorkingFit) -> Array:

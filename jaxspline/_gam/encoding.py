@@ -8,10 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxspline._additive.formula import Block
+from jaxspline._additive.formula import Block, Kind
 from jaxspline._gam.levels import as_labels, level_indices
 from jaxspline._inputs import arrays
-from jaxspline._inputs.arrays import AnyArray, namespace
+from jaxspline._inputs.arrays import AnyArray
 from jaxspline._inputs.frame import Frame, Points
 
 
@@ -46,14 +46,13 @@ class Encoding:
     frame: Frame  # a step's has its origin at the step
     name: Hashable = field(metadata={"static": True})
     variable: Hashable = field(metadata={"static": True})
-    kind: str = field(metadata={"static": True})  # "smooth", "linear", "step" or "levels"
+    kind: Kind = field(metadata={"static": True})
     size: int = field(default=1, metadata={"static": True})  # knots or levels
     levels: tuple[Hashable, ...] = field(default=(), metadata={"static": True})
 
     @property
     def block(self) -> Block:
-        kind: Any = "linear" if self.kind == "step" else self.kind
-        return Block(kind, self.size)
+        return Block(self.kind, self.size)
 
     @property
     def dtype(self) -> np.dtype:
@@ -70,12 +69,9 @@ class Encoding:
         return points._replace(local=self.encoded(points.local))
 
     def encoded(self, values: AnyArray) -> AnyArray:
-        """From the origin, or a step's indicator. The values have been laid out."""
-        local = self.frame.localised(values)
-        if self.kind != "step":
-            return local
-        if values.dtype == np.float32:  # compare in their own type, as NumPy would
-            at = sum(arrays.on_host(part) for part in self.frame.origin)
-            local = values - at.astype(np.float32)[..., None]
-        xp = namespace(local)
-        return xp.where(xp.isnan(local), np.nan, local >= 0).astype(self.dtype)
+        """From the origin. The values have been laid out."""
+        if self.kind != "step" or values.dtype != np.float32:
+            return self.frame.localised(values)
+        # Round the step's place as its variable was rounded, so that a value on it counts as on it.
+        at = sum(arrays.on_host(part) for part in self.frame.origin)
+        return (values - at.astype(np.float32)[..., None]).astype(self.dtype)  # type: ignore[union-attr]

@@ -37,10 +37,17 @@ class FittedTerm:
         """The term at encoded points. A covariate counts from its origin."""
         if self.curve is not None:
             return self.curve._at(points, nu)
-        return self.combined(self.coefficients, points.local)
+        return self.combined(self.coefficients, self.column(points))
+
+    def column(self, points: Points) -> AnyArray:
+        """A step's indicator; or for any other term, the encoded values themselves."""
+        values = points.local
+        if self.encoding.kind != "step":
+            return values
+        return namespace(values).where(values != values, values, values >= 0)
 
     def combined(self, numbers: AnyArray, values: AnyArray) -> AnyArray:
-        """The columns at these encoded values, times one number for each column."""
+        """The term with this `column`, and with one number for each column."""
         numbers = arrays.on_host(numbers)
         xp = namespace(numbers, values)
         is_known = xp.isfinite(values) & ~xp.isnan(numbers[..., :1])
@@ -58,6 +65,13 @@ class FittedTerm:
         """(*batch,): where a covariate's values count from."""
         first, second, third = map(arrays.on_host, self.encoding.frame.origin)
         return first + (second + third)
+
+    @property
+    def extent(self) -> tuple[float, float]:
+        """The least and the largest encoded value of a lone series."""
+        values = np.asarray(self.variable.values)
+        values = values[np.isfinite(values)]
+        return values.min(), values.max()
 
     def stored(self) -> dict[str, Any]:
         state = keys.TERM.stored(self) | keys.ENCODING.stored(self.encoding)

@@ -195,9 +195,7 @@ class AdditiveModel:
         term = self._term(name)
         points = term.encoding.points(values, self.df.shape)
         nu = readers.whole_number(nu, "nu")
-        if term.curve is not None:
-            return to_device(points.shaped(term.at(points, min(nu, 4))))
-        return to_device(points.shaped(term.combined(term.coefficients, _column(term, points, nu))))
+        return to_device(points.shaped(self._term_at(term, points, nu)))
 
     @transfers_allowed
     def term_std(self, name: Hashable, values: ArrayLike, nu: int = 0) -> Array:
@@ -206,6 +204,11 @@ class AdditiveModel:
         points = term.encoding.points(values, self.df.shape)
         nu = readers.whole_number(nu, "nu")
         return to_device(points.shaped(self._term_std(term, points, nu)))
+
+    def _term_at(self, term: FittedTerm, points: Points, nu: int) -> AnyArray:
+        if term.curve is None:
+            return term.combined(term.coefficients, _column(term, points, nu))
+        return term.at(points, min(nu, 4))  # every higher derivative of a cubic is 0 too
 
     def _term_std(self, term: FittedTerm, points: Points, nu: int) -> AnyArray:
         if term.curve is None:
@@ -360,8 +363,8 @@ class AdditiveModel:
 
 
 def _column(term: FittedTerm, points: Points, nu: int) -> AnyArray:
-    """The encoded values of a term that is no smooth, with a covariate counted from 0."""
-    values = points.local
+    """The column of a term that is no smooth, or its derivative. A covariate counts from 0."""
+    values = term.column(points)
     if term.encoding.kind == "levels" and nu:
         raise ValueError(f"the term {term.encoding.name!r} is categorical, so it has no slope")
     is_linear = term.encoding.kind == "linear"
