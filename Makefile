@@ -38,7 +38,7 @@ check-package: $(VENV)/has-docs
 # pyGAM asks for an old SciPy, but runs on the newest, which is the fair peer.
 bench: $(VENV)/has-bench
 	$(BIN)/python -m pip install --quiet --upgrade --no-warn-conflicts scipy
-	for name in first_calls small_calls speed applications shapes coverage outliers growth searches minima mechanisms accuracy; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in first_calls small_calls speed applications additive shapes coverage outliers growth searches minima mechanisms accuracy; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 # This installs a CUDA plugin, so give it a VENV of its own.
 gpu-counts: $(VENV)/has-gpu-compiler

@@ -37,7 +37,7 @@ def build_spline(
         log_lam=fit.log_lam,
         lam=lam,
         status=cast(jax.Array, status),  # like the rest, it reaches the device below
-        evaluations=evaluations,
+        evaluations=cast(jax.Array, evaluations),
         _fitted=fit.fitted,
         _residuals=fit.residuals,
         _leverage=fit.leverage,

@@ -1,4 +1,4 @@
-"""Additive models: a smooth trend with seasons, covariates and breaks, for measurements or counts."""
+"""Additive models: a trend with seasons, covariates and breaks, for measurements or counts."""
 
 from collections.abc import Sequence as _Sequence
 from typing import Any as _Any

@@ -216,7 +216,7 @@ def terms(
         shown, points, label = _grid_of(term)
         values = np.asarray(model._term_at(term, points, 0))
         is_categorical = encoding.kind == "levels"
-        style = {"marker": "o", "linestyle": ""} if is_categorical else {}
+        style: dict[str, Any] = {"marker": "o", "linestyle": ""} if is_categorical else {}
         (drawn,) = panel.plot(shown, values, **(style | line))
         if band is not None:
             half = np.asarray(model._critical_values(band) * model._term_std(term, points, 0))
@@ -226,6 +226,10 @@ def terms(
             else:
                 panel.fill_between(*edges, color=drawn.get_color(), alpha=0.2, linewidth=0)
         panel.set(title=str(encoding.name), xlabel=label, ylabel="effect")
+        if np.asarray(shown).dtype.kind == "M":  # whole dates would overlap on a small panel
+            dates = import_extra("matplotlib.dates", "plot")
+            panel.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=7))
+            panel.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, show_offset=False))
     return panels
 
 

@@ -21,12 +21,12 @@ class Knots(NamedTuple):
     """A series may have fewer knots than there is room for. The spare places hold its last."""
 
     places: Array  # (size,), ascending
-    count: Array
+    used: Array  # how many of the places are its own
     cycle: Array | None
 
 
 def place_knots(size: int, variable: Variable, observed: Array, cycle: Array | None) -> Knots:
-    """The caller's knots; or quantiles of the distinct observed values; or even steps on a cycle."""
+    """The caller's; or quantiles of the distinct observed values; or even steps on a cycle."""
     steps = jnp.arange(size, dtype=jnp.int32)
     if variable.knots is not None:
         is_given = jnp.isfinite(variable.knots)
@@ -139,7 +139,7 @@ def basis_on(knots: Knots) -> Basis:
 def _made_orthogonal(
     curvatures: Array, overlaps: Array, is_penalised: Array
 ) -> tuple[Array, Array]:
-    """The values and the curvatures of the splines, by Gram-Schmidt from the finest to the coarsest.
+    """The splines' values and curvatures, by Gram-Schmidt from the finest to the coarsest.
 
     Each column starts as the spline that is 1 at its own knot and 0 at all others. The odd knots
     are the finest, then the odd multiples of 2, and so on.

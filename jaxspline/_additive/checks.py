@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxspline._additive.dense import inverse, product
 from jaxspline._additive.formula import Inputs, TermFault
-from jaxspline._additive.rows import Rows
+from jaxspline._additive.rows import SortedRows
 from jaxspline._series.checks import status_before_solving
 from jaxspline._series.sites import is_scale
 from jaxspline._status import Fault, Status
@@ -23,7 +23,7 @@ class Verdict(NamedTuple):
         return Verdict(jnp.where(is_first, code, self.code), jnp.where(is_first, term, self.term))
 
 
-def check(rows: Rows, inputs: Inputs, stated: Array) -> Verdict:
+def check(rows: SortedRows, inputs: Inputs, stated: Array) -> Verdict:
     """`stated` holds the tuning parameters, with 0 for those that are to be chosen."""
     formula = rows.formula
     series = rows.series
@@ -70,8 +70,8 @@ def check(rows: Rows, inputs: Inputs, stated: Array) -> Verdict:
     return verdict
 
 
-def _is_spanned(rows: Rows) -> Array:
-    """For each column of the border: whether it is unpenalised, and earlier such columns span it."""
+def _is_spanned(rows: SortedRows) -> Array:
+    """For each column of the border: whether it is unpenalised, and spanned by earlier ones."""
     series = rows.series
     if not len(rows.border):
         return jnp.zeros(0, bool)

@@ -15,7 +15,7 @@ from jax.scipy.special import ndtri
 from jaxspline._additive.columns import SmoothColumns
 from jaxspline._additive.dense import product
 from jaxspline._additive.formula import Formula, Inputs
-from jaxspline._additive.rows import Rows
+from jaxspline._additive.rows import SortedRows
 from jaxspline._additive.working import Border, solve_each
 from jaxspline._backend.plan import Plan
 from jaxspline._curves.pieces import per_unit
@@ -41,7 +41,7 @@ def standard_errors(
 
     `inputs` hold the working weights. The design ends with the first smooth's points, if any.
     """
-    rows = Rows.of(plan, formula, inputs)
+    rows = SortedRows.of(plan, formula, inputs)
     series = rows.series
     log_lams = jnp.where(jnp.isnan(question.log_lams), 0, question.log_lams)
     # Nearer to interpolation, the subtraction in `_first_variance` would leave no digits.
@@ -74,7 +74,7 @@ def standard_errors(
 
 
 def _first_smooth(
-    rows: Rows, system: System, nu: int, count: int, is_centred: bool
+    rows: SortedRows, system: System, nu: int, count: int, is_centred: bool
 ) -> tuple[Array, Array]:
     """At the new points: its variance given the coefficients, and how each of those moves it."""
     series = rows.series

@@ -31,7 +31,7 @@ class Family:
     rule: ClassVar[str] = "must be finite"  # for y, in the words of an error
 
     def allows(self, y: AnyArray) -> AnyArray:
-        return abs(y) < math.inf
+        return namespace(y).isfinite(y)
 
     def mean(self, link: AnyArray) -> AnyArray:
         return link

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxspline._additive import tuning as equations
-from jaxspline._additive.rows import Rows
+from jaxspline._additive.rows import SortedRows
 from jaxspline._additive.working import WorkingFit
 from jaxspline._backend.ordering import in_any_lane
 from jaxspline._solver.arithmetic import reciprocal
@@ -26,7 +26,7 @@ _SLOPES = (
 )  # the secant's is clipped to these; the plain Fellner-Schall step takes it as 1
 
 
-class Solution(NamedTuple):
+class FixedPoint(NamedTuple):
     link: Array  # (sites,), in sorted order
     tuning: Array
     is_interior: Array  # for each tuning parameter: it was chosen, and solves its equation
@@ -36,20 +36,20 @@ class Solution(NamedTuple):
 
 
 class _Progress(NamedTuple):
-    solution: Solution
+    solution: FixedPoint
     imbalance: Array  # in the round before, as is the next
     step: Array
     is_done: Array
 
 
-def solve(rows: Rows, stated: Array, is_valid: Array) -> Solution:
+def solve(rows: SortedRows, stated: Array, is_valid: Array) -> FixedPoint:
     """`stated` holds the tuning parameters that are not to be chosen."""
     formula = rows.formula
     limits = equations.limits(rows, stated)
     is_chosen = jnp.array(formula.is_chosen)
     needs_no_rounds = formula.family.is_gaussian and not any(formula.is_chosen)
     no = jnp.bool(False)
-    start = Solution(rows.start(), limits.start, is_chosen, no, no, jnp.int32(0))
+    start = FixedPoint(rows.start(), limits.start, is_chosen, no, no, jnp.int32(0))
     if needs_no_rounds:
         return start._replace(converged=~no)
     # The working weights take two rounds to settle enough for a look at all values of lam.
@@ -82,7 +82,7 @@ def solve(rows: Rows, stated: Array, is_valid: Array) -> Solution:
             converged &= number > survey_round
 
         at_bound = jnp.any(is_chosen & (is_held | found.at_bound))
-        solution = Solution(link, moved, is_chosen & ~is_held, at_bound, converged, number + 1)
+        solution = FixedPoint(link, moved, is_chosen & ~is_held, at_bound, converged, number + 1)
         has_failed = jnp.isnan(step.sum() + fit.pearson)
         progress = _Progress(solution, found.values, step, converged | has_failed)
         if formula.family.is_gaussian:
@@ -119,7 +119,7 @@ def _secant_step(imbalance: Array, before: _Progress) -> Array:
     return jnp.clip(step, -longest, longest)
 
 
-def _damped_link(rows: Rows, link: Array, tuning: Array, fit: WorkingFit) -> Array:
+def _damped_link(rows: SortedRows, link: Array, tuning: Array, fit: WorkingFit) -> Array:
     """The next linear predictor, with the step shortened where Fisher scoring would overshoot."""
     # A row that has gone far from its start has a mean near 0 or 1, and may take longer steps.
     longest = _LONGEST_STEP + abs(link - rows.start()) / 4

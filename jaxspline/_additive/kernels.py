@@ -1,4 +1,4 @@
-"""The two computations of a fit on one series: `search` iterates, and `finish` gives the results."""
+"""The two kernels of a fit: `search` iterates, and `finish` gives the results."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -12,8 +12,8 @@ from jaxspline._additive.checks import Verdict, check
 from jaxspline._additive.columns import LinearColumn, SmoothColumns
 from jaxspline._additive.dense import applied, inverse
 from jaxspline._additive.formula import Formula, Inputs
-from jaxspline._additive.iteration import Solution
-from jaxspline._additive.rows import Rows
+from jaxspline._additive.iteration import FixedPoint
+from jaxspline._additive.rows import SortedRows
 from jaxspline._additive.tuning import imbalance
 from jaxspline._additive.working import WorkingFit
 from jaxspline._backend.plan import Plan
@@ -27,19 +27,21 @@ from jaxspline._status import Status
 _LEAST_PIVOT = 300  # times eps; a smaller one leaves a coefficient under two digits
 
 
-def search(formula: Formula, plan: Plan, inputs: Inputs, stated: Array) -> tuple[Solution, Verdict]:
-    rows = Rows.of(plan, formula, inputs)
+def search(
+    formula: Formula, plan: Plan, inputs: Inputs, stated: Array
+) -> tuple[FixedPoint, Verdict]:
+    rows = SortedRows.of(plan, formula, inputs)
     verdict = check(rows, inputs, stated)
     return iteration.solve(rows, stated, verdict.code == Status.OK.value), verdict
 
 
 def like_a_search(
     formula: Formula, plan: Plan, inputs: Inputs, stated: Array
-) -> tuple[Solution, Verdict]:
+) -> tuple[FixedPoint, Verdict]:
     """Arrays with the shapes and types of `search`'s, which are quick to trace."""
     flag = jnp.bool(True)
     code = jnp.int32(0)
-    return Solution(inputs.y, stated, stated > 0, flag, flag, code), Verdict(code, code)
+    return FixedPoint(inputs.y, stated, stated > 0, flag, flag, code), Verdict(code, code)
 
 
 class TermFit(NamedTuple):
@@ -75,7 +77,7 @@ class Estimates(NamedTuple):
 
 
 def finish(
-    formula: Formula, plan: Plan, inputs: Inputs, stated: Array, solution: Solution, code: Array
+    formula: Formula, plan: Plan, inputs: Inputs, stated: Array, solution: FixedPoint, code: Array
 ) -> tuple[ByRow, Estimates, Array]:
     """The results, which are NaN for a series that has failed; and its status or fault."""
     is_valid = code == Status.OK.value
@@ -99,12 +101,14 @@ def finish(
         derivatives = tuple(jnp.where(usable, a, 0) for a in part.derivatives)
         return part._replace(derivatives=derivatives, usable=usable)
 
-    results = jax.tree.map(blanked, (by_row, estimates), is_leaf=lambda a: isinstance(a, Pieces))
-    return *results, code
+    by_row, estimates = jax.tree.map(
+        blanked, (by_row, estimates), is_leaf=lambda part: isinstance(part, Pieces)
+    )
+    return by_row, estimates, code
 
 
 def _differentiable(
-    formula: Formula, plan: Plan, inputs: Inputs, solution: Solution, tuning: Array
+    formula: Formula, plan: Plan, inputs: Inputs, solution: FixedPoint, tuning: Array
 ) -> tuple[ByRow, Estimates, Array]:
     """The results at the solution, differentiated through the equations that it satisfies.
 
@@ -115,7 +119,7 @@ def _differentiable(
     order = plan.task.derivatives
 
     def at(inputs: Inputs, tuning: Array) -> tuple[tuple, Array]:
-        rows = Rows.of(plan, formula, inputs)
+        rows = SortedRows.of(plan, formula, inputs)
         link = rows.y if formula.family.is_gaussian else solution.link
         for _ in range(0 if formula.family.is_gaussian else order):
             stepped = WorkingFit.of(rows, link, tuning, by_newton=True).link
@@ -161,7 +165,7 @@ def _is_real(array: Array) -> bool:
 
 
 def _results(
-    rows: Rows, inputs: Inputs, fit: WorkingFit, tuning: Array
+    rows: SortedRows, inputs: Inputs, fit: WorkingFit, tuning: Array
 ) -> tuple[ByRow, Estimates, Array]:
     """In the caller's units; and whether rounding has cost the fit its precision."""
     family = rows.formula.family
@@ -210,7 +214,7 @@ def _results(
     return by_row, estimates, is_singular | is_doubtful(rows.plan, checked, fit.system, fit.found)
 
 
-def _seen(rows: Rows, fit: WorkingFit) -> Array:
+def _seen(rows: SortedRows, fit: WorkingFit) -> Array:
     """The linear predictor at the observed rows. At any other it could overflow a deviance."""
     return jnp.where(rows.series.observed, fit.link, 0)
 
@@ -221,7 +225,7 @@ def _squared(scale: Array | int, log_weight: Array) -> Array:
 
 
 def _border_terms(
-    rows: Rows, fit: WorkingFit, coefficients: Array, errors: Array
+    rows: SortedRows, fit: WorkingFit, coefficients: Array, errors: Array
 ) -> tuple[list[TermFit], Array]:
     """The terms; and what they add to the intercept, once each smooth sums to zero."""
     terms = []

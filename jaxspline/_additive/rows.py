@@ -15,7 +15,7 @@ _HARMLESS_Y = 0.5  # every family allows it
 
 
 @dataclass(frozen=True, eq=False)
-class Rows:
+class SortedRows:
     """An array along the sites is in sorted order, and is finite at a row that is left out."""
 
     plan: Plan
@@ -28,7 +28,7 @@ class Rows:
     border: Array  # (columns, sites)
 
     @classmethod
-    def of(cls, plan: Plan, formula: Formula, inputs: Inputs) -> "Rows":
+    def of(cls, plan: Plan, formula: Formula, inputs: Inputs) -> "SortedRows":
         """The design has been through `with_all_sites`. Its new points get a border of 0."""
         design = inputs.design
         n = len(inputs.y)

@@ -12,7 +12,7 @@ from jaxspline._additive import errors, kernels
 from jaxspline._additive.checks import Verdict
 from jaxspline._additive.errors import Question
 from jaxspline._additive.formula import Formula, Inputs, Variable
-from jaxspline._additive.rows import Rows
+from jaxspline._additive.rows import SortedRows
 from jaxspline._backend.plan import Plan, Task, Work
 from jaxspline._backend.primitive import per_series
 from jaxspline._cache import cached_jit
@@ -51,8 +51,15 @@ def _each_series(
         return run
 
     rest = inputs._replace(design=Design(None), y=None, stated=())
-    operands = inputs.design, inputs.y, rest, *extras
-    return per_series(adapted(kernel), task_of(formula), *operands, like=like and adapted(like))
+    return per_series(
+        adapted(kernel),
+        task_of(formula),
+        inputs.design,
+        inputs.y,
+        rest,
+        *extras,
+        like=None if like is None else adapted(like),
+    )
 
 
 @cached_jit(static=1)
@@ -108,7 +115,7 @@ def _stated_tuning(formula: Formula, inputs: Inputs) -> tuple[Array, list[Array]
 
 def _weights_of_constant_fit(formula: Formula, plan: Plan, inputs: Inputs) -> Array:
     """The working weights of a model with only an intercept and the offset."""
-    rows = Rows.of(plan, formula, inputs)
+    rows = SortedRows.of(plan, formula, inputs)
     family = formula.family
     series = rows.series
     heaviest = jnp.exp(series.log_heaviest)

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxspline._additive.rows import Rows
+from jaxspline._additive.rows import SortedRows
 from jaxspline._additive.working import WorkingFit, log_lam_unit, reweighted
 from jaxspline._numerics.logs import floored_log
 from jaxspline._series import scores
@@ -38,7 +38,7 @@ class Imbalance(NamedTuple):
     influence: Array  # roughly, how much the fit changes as the parameter moves by 1
 
 
-def imbalance(rows: Rows, fit: WorkingFit, tuning: Array) -> Imbalance:
+def imbalance(rows: SortedRows, fit: WorkingFit, tuning: Array) -> Imbalance:
     log_dispersion = _log_dispersion(rows, fit)
     column_penalties = fit.border.penalty * fit.coefficients**2
     is_chosen = rows.formula.is_chosen
@@ -73,8 +73,8 @@ def _of_theta(fit: WorkingFit, log_theta: Array) -> Imbalance:
     return Imbalance(value, jnp.bool(False), jnp.sqrt(slope))
 
 
-def _log_dispersion(rows: Rows, fit: WorkingFit) -> Array:
-    """In the scaled weights. An estimate is never below rounding, so a perfect fit ends as a line."""
+def _log_dispersion(rows: SortedRows, fit: WorkingFit) -> Array:
+    """In the scaled weights. An estimate never falls below rounding, so a perfect fit settles."""
     series = fit.series
     if not rows.formula.family.has_dispersion:
         return -series.log_heaviest
@@ -91,7 +91,7 @@ class Limits(NamedTuple):
     highest: Array
 
 
-def limits(rows: Rows, stated: Array) -> Limits:
+def limits(rows: SortedRows, stated: Array) -> Limits:
     """A stated parameter has no room to move."""
     family = rows.formula.family
     start_theta = jnp.ones((), stated.dtype) if rows.formula.estimates_theta else rows.theta(stated)
@@ -127,7 +127,7 @@ def _log_lam_near(series: Series, log_df: Array) -> Array:
     return series.log_lam_at(series.log_span - log_df, log_total - log_df)
 
 
-def best_first_lam(rows: Rows, fit: WorkingFit) -> Array:
+def best_first_lam(rows: SortedRows, fit: WorkingFit) -> Array:
     """The log lam on a grid at which REML scores the first smooth best, with the border held fixed.
 
     The iteration finds only the nearest minimum. From a stiff start it would take a fast wave for

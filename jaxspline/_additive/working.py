@@ -18,7 +18,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxspline._additive.dense import applied, inverse, product
-from jaxspline._additive.rows import Rows
+from jaxspline._additive.rows import SortedRows
 from jaxspline._backend.plan import Plan
 from jaxspline._series.series import Series
 from jaxspline._series.sites import as_scale
@@ -61,7 +61,7 @@ class Border(NamedTuple):
     residual_gram: Array  # (columns, columns): E'WE
 
     @classmethod
-    def of(cls, rows: Rows, series: Series, system: System, log_lams: Array) -> "Border":
+    def of(cls, rows: SortedRows, series: Series, system: System, log_lams: Array) -> "Border":
         """`series` has the working weights, and `log_lams` starts with the first smooth's."""
         weights = series.weights[None]
         residuals = solve_each(rows.plan, system, weights * rows.border, RESIDUAL)
@@ -79,7 +79,7 @@ def log_lam_unit(series: Series, unit: Array) -> Array:
     return series.log_heaviest + 3 * jnp.log(unit)
 
 
-def _penalty(rows: Rows, series: Series, log_lams: Array) -> Array:
+def _penalty(rows: SortedRows, series: Series, log_lams: Array) -> Array:
     penalty = jnp.zeros(len(rows.border), log_lams.dtype)
     most = 0.45 * math.log(jnp.finfo(log_lams.dtype).max)  # it stands in for an infinite lam
     for k, (smooth, span) in enumerate(rows.smooths, start=1):
@@ -105,7 +105,9 @@ class WorkingFit(NamedTuple):
     link: Array  # (sites,): the new linear predictor, with the offset
 
     @classmethod
-    def of(cls, rows: Rows, link: Array, tuning: Array, by_newton: bool = False) -> "WorkingFit":
+    def of(
+        cls, rows: SortedRows, link: Array, tuning: Array, by_newton: bool = False
+    ) -> "WorkingFit":
         """One step from this linear predictor: of Fisher scoring, or else of Newton's method."""
         scoring = rows.formula.family.scoring(rows.y, link, rows.theta(tuning))
         # Newton's weights need no derivative, because the step that they scale is 0 at the fit.

@@ -26,8 +26,10 @@ def build_model(
     for read, found, pieces in zip(specification.terms, estimates.terms, curves, strict=True):
         encoding, variable = arrays.copied_to_batch((read.encoding, read.variable), codes)
         if pieces is None:
-            columns = {"coefficients": found.coefficients, "errors": found.errors}
-            terms.append(FittedTerm(encoding, variable, found.df, **columns))
+            term = FittedTerm(
+                encoding, variable, found.df, coefficients=found.coefficients, errors=found.errors
+            )
+            terms.append(term)
             continue
         log_lam = tuning.pop(0)
         # A stated lam is reported as it was stated, not by way of its logarithm.

@@ -11,7 +11,7 @@ from jaxspline._inputs.arrays import AnyArray
 
 
 def as_labels(given: object, name: str) -> AnyArray:
-    """Numbers as an array, with NaN where one is missing; and anything else as an array of objects."""
+    """Numbers as an array, with NaN where one is missing; or else an array of objects."""
     if arrays.is_traced(given):
         return arrays.as_array(given, name)
     plain = np.asarray(given)
@@ -44,7 +44,7 @@ def levels_in(labels: AnyArray, is_used: np.ndarray, name: str) -> tuple[Hashabl
     used = [distinct[k] for k in np.unique(np.broadcast_to(which, is_used.shape)[is_used])]
     plain = [label.item() if isinstance(label, np.generic) else label for label in used]
     try:
-        return tuple(sorted(label for label in plain if not _is_absent(label)))  # type: ignore[type-var]
+        return tuple(sorted(label for label in plain if not _is_absent(label)))
     except TypeError:
         raise TypeError(f"the values of {name} cannot be sorted; give levels=") from None
 

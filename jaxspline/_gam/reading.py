@@ -10,7 +10,7 @@ from jaxspline._additive.families import FAMILIES
 from jaxspline._additive.formula import MOST_COLUMNS, Formula, Inputs
 from jaxspline._gam.encoding import Encoding, column, naming
 from jaxspline._gam.terms import Categorical, NegativeBinomial, Smooth, Term, name_of
-from jaxspline._gam.variables import ReadTerm, Table, read_term
+from jaxspline._gam.variables import ReadTerm, Response, read_term
 from jaxspline._inputs import arrays, readers
 from jaxspline._inputs.alignment import aligned
 from jaxspline._inputs.arrays import AnyArray, is_infinite, namespace, refuse
@@ -75,7 +75,7 @@ def read_specification(
     variables = []
     # A bare number, such as offset=0.0, has no say in the working type.
     optional = (given_weights, weights), (given_offset, offset)
-    typed = [y, *(read for given, read in optional if np.ndim(given))]
+    typed = [y, *(read for given, read in optional if not isinstance(given, int | float))]
     for term in terms:
         variables.append(aligned(column(data, term.variable), given_y, repr(term.variable), axis))
         if not isinstance(term, Categorical):
@@ -83,11 +83,11 @@ def read_specification(
                 typed.append(arrays.as_sites(variables[-1], "x"))
     dtype = arrays.working_dtype(*typed)
 
-    table = Table(y, axis, dtype, weights)
+    response = Response(y, axis, dtype, weights)
     read = []
     for position, (term, variable) in enumerate(zip(terms, variables, strict=True)):
         with naming(name_of(term), term.variable):
-            read.append(read_term(term, variable, table, is_first=position == 0))
+            read.append(read_term(term, variable, response, is_first=position == 0))
     first, *others = read
     assert first.design is not None
     design = first.design
@@ -96,7 +96,9 @@ def read_specification(
 
     theta = None
     if isinstance(family, NegativeBinomial) and family.theta is not None:
-        theta = for_each_series(readers.read_positive(family.theta, "theta"), "theta", table.batch)
+        theta = for_each_series(
+            readers.read_positive(family.theta, "theta"), "theta", response.batch
+        )
         theta = arrays.narrowed(theta, dtype)
     smooths = [term for term in read if term.encoding.kind == "smooth"]
     formula = Formula(
@@ -141,7 +143,7 @@ def _in_order(terms: Sequence[Term]) -> list[Term]:
     """The first smooth, and then the others."""
     if not isinstance(terms, list | tuple):
         raise TypeError(
-            f"terms must be a list, such as [Smooth('t'), Linear('z')], not a {type(terms).__name__}"
+            f"terms must be a list, such as [Smooth('t')], not a {type(terms).__name__}"
         )
     for term in terms:
         if not isinstance(term, Term):

@@ -119,7 +119,7 @@ class AdditiveModel:
 
     @property
     def coefficients(self) -> dict[Hashable, Array]:
-        """For each term that is no smooth. A `Categorical` has a last axis over its later levels."""
+        """For each term but the smooths. A `Categorical` has a last axis over its later levels."""
         return self._of_columns("coefficients")
 
     @property
@@ -129,7 +129,7 @@ class AdditiveModel:
 
     @property
     def levels(self) -> dict[Hashable, tuple[Hashable, ...]]:
-        """For each `Categorical`, its levels. The first is the reference, and has no coefficient."""
+        """For each `Categorical`, its levels. The first is the reference, with no coefficient."""
         encodings = (term.encoding for term in self._by_name.values())
         return {each.name: each.levels for each in encodings if each.kind == "levels"}
 
@@ -212,7 +212,8 @@ class AdditiveModel:
 
     def _term_std(self, term: FittedTerm, points: Points, nu: int) -> AnyArray:
         if term.curve is None:
-            return term.combined(term.errors, abs(_column(term, points, nu)))
+            values = _column(term, points, nu)
+            return term.combined(term.errors, namespace(values).abs(values))
         if nu > 1:
             raise ValueError(f"only a smooth and its slope have a standard error, not nu={nu}")
         asked = [points.local if each is term else None for each in self._terms]
@@ -347,10 +348,14 @@ class AdditiveModel:
     def __str__(self) -> str:
         if not self._is_concrete:
             return repr(self)
-        totals = {"df": self.df, "deviance": self.deviance, "dispersion": self.dispersion}
+        totals: dict[str, AnyArray] = {
+            "rows": (np.asarray(self._working_weights) > 0).sum(axis=-1),
+            "df": self.df,
+            "deviance": self.deviance,
+            "dispersion": self.dispersion,
+        }
         if self._theta is not None:
             totals["theta"] = self._theta
-        totals = {"rows": (np.asarray(self._working_weights) > 0).sum(axis=-1), **totals}
         terms = list(self._by_name.values())
         return summary.table(self.family, self.status, totals, self.intercept, terms)
 

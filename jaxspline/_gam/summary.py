@@ -41,7 +41,7 @@ def _rows_of(term: FittedTerm) -> list[tuple[str, str, str, str, str, str]]:
     if term.curve is not None:
         kind = "smooth" if term.variable.cycle is None else "cyclic"
         return [(name, kind, _number(term.df), _number(term.lam), "", "")]
-    labels = [(name, encoding.kind)]
+    labels: list[tuple[str, str]] = [(name, encoding.kind)]
     if encoding.kind == "levels":
         labels = [(f"{name}[{level}]", "level") for level in encoding.levels[1:]]
     coefficients = np.asarray(term.coefficients)

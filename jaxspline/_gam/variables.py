@@ -24,7 +24,7 @@ _DEFAULT_KNOTS = 20
 _FEWEST_KNOTS = 3
 
 
-class Table(NamedTuple):
+class Response(NamedTuple):
     """What a variable is read against."""
 
     y: AnyArray  # as the caller laid it out
@@ -60,28 +60,28 @@ class ReadTerm(NamedTuple):
     lam: AnyArray | None = None  # (*batch,), if it was stated
 
 
-def read_term(term: Term, given: object, table: Table, is_first: bool) -> ReadTerm:
+def read_term(term: Term, given: object, response: Response, is_first: bool) -> ReadTerm:
     if isinstance(term, Categorical):
-        return _read_categorical(term, given, table)
+        return _read_categorical(term, given, response)
     if isinstance(term, Step):
-        return _read_step(term, given, table)
+        return _read_step(term, given, response)
     if isinstance(term, Linear):
-        design, frame, _ = _read_as_x(given, table, {})
+        design, frame, _ = _read_as_x(given, response, {})
         encoding = Encoding(frame, name_of(term), term.variable, "linear")
         return ReadTerm(encoding, Variable(design.x))
-    return _read_smooth(term, given, table, is_first)
+    return _read_smooth(term, given, response, is_first)
 
 
-def _read_as_x(given: object, table: Table, options: dict) -> tuple[Design, Frame, Layout]:
+def _read_as_x(given: object, response: Response, options: dict) -> tuple[Design, Frame, Layout]:
     """As `jaxspline.fit` reads its x, which takes an origin off it before narrowing it."""
-    like_y = np.broadcast_to(np.zeros((), table.dtype), table.y.shape)
-    design, _, frame, layout = read_data(Arguments(given, like_y, {AXIS: table.axis, **options}))
+    like_y = np.broadcast_to(np.zeros((), response.dtype), response.y.shape)
+    design, _, frame, layout = read_data(Arguments(given, like_y, {AXIS: response.axis, **options}))
     return design, frame, layout
 
 
-def _read_smooth(term: Smooth, given: object, table: Table, is_first: bool) -> ReadTerm:
+def _read_smooth(term: Smooth, given: object, response: Response, is_first: bool) -> ReadTerm:
     options = {CYCLE: term.cycle, LAM: term.lam, DF: term.df, PERIOD: term.period}
-    design, frame, layout = _read_as_x(given, table, options)
+    design, frame, layout = _read_as_x(given, response, options)
     variable = Variable(design.x, design.cycle, design.x_rounding)
     size = 1
     if is_first and term.knots is not None:
@@ -91,16 +91,16 @@ def _read_smooth(term: Smooth, given: object, table: Table, is_first: bool) -> R
         )
     if not is_first:
         if design.cycle is not None:  # its knots are counted from 0, and so is the variable
-            frame = table.frame_at_zero(frame.units, frame.cycle)
-            values = frame.localised(table.along_rows(arrays.as_sites(given, "x")))
+            frame = response.frame_at_zero(frame.units, frame.cycle)
+            values = frame.localised(response.along_rows(arrays.as_sites(given, "x")))
             variable = variable._replace(values=values)
-        size, knots = _read_knots(term.knots, frame, table)
+        size, knots = _read_knots(term.knots, frame, response)
         variable = variable._replace(knots=knots)
     encoding = Encoding(frame, name_of(term), term.variable, "smooth", size)
     return _with_smoothness(ReadTerm(encoding, variable, design if is_first else None), layout)
 
 
-def _read_knots(given: object, frame: Frame, table: Table) -> tuple[int, AnyArray | None]:
+def _read_knots(given: object, frame: Frame, response: Response) -> tuple[int, AnyArray | None]:
     """How many there are; and where, if the caller says."""
     knots = None
     if given is None:
@@ -114,7 +114,7 @@ def _read_knots(given: object, frame: Frame, table: Table) -> tuple[int, AnyArra
                 f"knots must be a count or have one axis, not the shape {places.shape}"
             )
         size = len(places)
-        knots = frame.localised(places.reshape((1,) * len(table.batch) + (size,)))
+        knots = frame.localised(places.reshape((1,) * len(response.batch) + (size,)))
         refuse(knots, lambda v: ~namespace(v).isfinite(v), "knots must be finite")
     distinct = len(np.unique(places)) if isinstance(knots, np.ndarray) else size
     if distinct < _FEWEST_KNOTS:
@@ -140,20 +140,20 @@ def _with_smoothness(term: ReadTerm, layout: Layout) -> ReadTerm:
     return term._replace(stated_by=option.name, stated=narrowed(value, dtype))
 
 
-def _read_step(term: Step, given: object, table: Table) -> ReadTerm:
+def _read_step(term: Step, given: object, response: Response) -> ReadTerm:
     values = arrays.as_sites(given, "x")
     units = Units.of(given, values)
-    at = for_each_series(units.points(units.same_kind(term.at, "at"), "at"), "at", table.batch)
-    first, *rest = coordinates.split(at, table.dtype)
+    at = for_each_series(units.points(units.same_kind(term.at, "at"), "at"), "at", response.batch)
+    first, *rest = coordinates.split(at, response.dtype)
     refuse(first, lambda v: ~namespace(v).isfinite(v), "at must be finite")
-    origin = first, *(rest or [np.zeros(first.shape, table.dtype)] * 2)
-    encoding = Encoding(Frame(origin, table.axis, units), name_of(term), term.variable, "step")
-    return ReadTerm(encoding, Variable(encoding.encoded(table.along_rows(values))))
+    origin = first, *(rest or [np.zeros(first.shape, response.dtype)] * 2)
+    encoding = Encoding(Frame(origin, response.axis, units), name_of(term), term.variable, "step")
+    return ReadTerm(encoding, Variable(encoding.encoded(response.along_rows(values))))
 
 
-def _read_categorical(term: Categorical, given: object, table: Table) -> ReadTerm:
-    labels = table.along_rows(as_labels(given, "x"))
-    is_used = table.is_used()
+def _read_categorical(term: Categorical, given: object, response: Response) -> ReadTerm:
+    labels = response.along_rows(as_labels(given, "x"))
+    is_used = response.is_used()
     if term.levels is None:
         levels = levels_in(labels, is_used, "x")
     elif isinstance(term.levels, tuple):
@@ -162,6 +162,6 @@ def _read_categorical(term: Categorical, given: object, table: Table) -> ReadTer
         raise TypeError(f"levels must be a list of numbers or strings, not {term.levels!r}")
     if len(set(levels)) < max(len(levels), 2):
         raise ValueError(f"there must be two or more levels, all distinct, but they are {levels}")
-    frame = table.frame_at_zero(Units())
+    frame = response.frame_at_zero(Units())
     encoding = Encoding(frame, name_of(term), term.variable, "levels", len(levels), levels)
-    return ReadTerm(encoding, Variable(level_indices(labels, levels, table.dtype, "x", is_used)))
+    return ReadTerm(encoding, Variable(level_indices(labels, levels, response.dtype, "x", is_used)))
