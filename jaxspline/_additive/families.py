@@ -43,6 +43,10 @@ class Family:
         """The link of y itself, moved inside the range of the mean."""
         return y
 
+    def events(self, y: Array) -> Array | None:
+        """If y counts events, their number; for proportions, that of the rarer outcome."""
+        return None
+
     def scoring(self, y: Array, link: Array, theta: Array | None) -> Scoring:
         return Scoring(y - link, jnp.ones_like(y), jnp.ones_like(y))
 
@@ -66,6 +70,9 @@ class _Poisson(Family):
 
     def start(self, y: Array, mean_y: Array) -> Array:
         return jnp.log(y + 0.1 * jnp.where(mean_y > 0, jnp.minimum(mean_y, 1), 1))
+
+    def events(self, y: Array) -> Array | None:
+        return y
 
     def scoring(self, y: Array, link: Array, theta: Array | None) -> Scoring:
         mean = jnp.exp(_in_range(link))
@@ -103,6 +110,9 @@ class _Gamma(_Poisson):
     def start(self, y: Array, mean_y: Array) -> Array:
         return jnp.log(y)
 
+    def events(self, y: Array) -> Array | None:
+        return None
+
     def scoring(self, y: Array, link: Array, theta: Array | None) -> Scoring:
         ratio = jnp.exp(_in_range(jnp.log(y) - link))
         return Scoring(ratio - 1, jnp.ones_like(y), ratio)
@@ -131,6 +141,9 @@ class _Binomial(Family):
         # Move y towards its mean, and not towards a half, so that rare events start rare.
         towards = jnp.clip(mean_y, 1e-6, 1 - 1e-6)
         return jnp.log(y + towards) - jnp.log((1 - y) + (1 - towards))
+
+    def events(self, y: Array) -> Array | None:
+        return jnp.where((y > 0) & (y < 1), jnp.minimum(y, 1 - y), 1)
 
     def scoring(self, y: Array, link: Array, theta: Array | None) -> Scoring:
         success, failure = _chances(link)

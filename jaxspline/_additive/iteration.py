@@ -68,6 +68,9 @@ def solve(rows: SortedRows, stated: Array, is_valid: Array) -> FixedPoint:
         tolerance = math.sqrt(rows.series.eps) * widening
         converged = jnp.all(abs(step) * jnp.minimum(found.influence, 1) <= 3 * tolerance)
         converged &= jnp.all(abs(step) <= 0.1)
+        # Where the residuals are only rounding, the lams wander without changing the fit.
+        is_perfect = fit.pearson < 100 * equations.rounding_variance(fit) * fit.residual_df
+        converged |= is_perfect & (number > _PATIENCE)
         if not formula.family.is_gaussian:
             is_still = abs(fit.link - link) <= tolerance * (1 + abs(link) / 10)
             converged &= jnp.all(is_still, where=rows.series.observed)
@@ -81,8 +84,9 @@ def solve(rows: SortedRows, stated: Array, is_valid: Array) -> FixedPoint:
             step = jnp.where(is_survey, 0, step)
             converged &= number > survey_round
 
-        at_bound = jnp.any(is_chosen & (is_held | found.at_bound))
-        solution = FixedPoint(link, moved, is_chosen & ~is_held, at_bound, converged, number + 1)
+        at_bound = jnp.any(is_chosen & (is_held | found.is_stiffest | found.interpolates))
+        is_interior = is_chosen & ~is_held & ~found.interpolates
+        solution = FixedPoint(link, moved, is_interior, at_bound, converged, number + 1)
         has_failed = jnp.isnan(step.sum() + fit.pearson)
         progress = _Progress(solution, found.values, step, converged | has_failed)
         if formula.family.is_gaussian:

@@ -22,9 +22,8 @@ from jaxspline._series.quick_scores import quick_totals
 from jaxspline._series.series import Series
 from jaxspline._solver.arithmetic import reciprocal
 
-# A lam stops rising where its smooth has this many df left to lose. The first smooth's stops
-# falling where the residuals have this many left.
-_LEAST_DF = 0.003
+_LEAST_DF = 0.003  # a lam stops rising where its smooth has this many left to lose
+_LEAST_RESIDUAL_DF = 0.1  # and stops falling where the residuals have this many
 _STARTING_DF = 8
 _GRID_POINTS = 12
 _REACH = 30  # of a later smooth's log lam, on each side of its start
@@ -34,26 +33,31 @@ class Imbalance(NamedTuple):
     """Each array has an entry for each tuning parameter, which is 0 for one that is stated."""
 
     values: Array
-    at_bound: Array
+    is_stiffest: Array  # the smooth has no df left to lose
+    interpolates: Array  # the residuals have none
     influence: Array  # roughly, how much the fit changes as the parameter moves by 1
 
 
 def imbalance(rows: SortedRows, fit: WorkingFit, tuning: Array) -> Imbalance:
-    log_dispersion = _log_dispersion(rows, fit)
-    column_penalties = fit.border.penalty * fit.coefficients**2
-    is_chosen = rows.formula.is_chosen
-    zero = jnp.zeros_like(log_dispersion)
-    entries = [Imbalance(zero, jnp.bool(False), zero)] * len(is_chosen)
+    residual_df = _informative_residual_df(rows, fit)
+    log_dispersion = -fit.series.log_heaviest  # in the scaled weights
+    if rows.formula.family.has_dispersion:
+        log_dispersion = floored_log(fit.pearson / residual_df + rounding_variance(fit))
+    least = math.log(_LEAST_RESIDUAL_DF) - jnp.log(residual_df)
 
-    def of_smooth(df: Array, penalty: Array, least: Array | float = -math.inf) -> Imbalance:
+    def of_smooth(df: Array, penalty: Array) -> Imbalance:
         free = log_dispersion + floored_log(df) - floored_log(penalty)
         most = floored_log(df) - math.log(_LEAST_DF)
         value = jnp.minimum(jnp.maximum(free, least), most)
-        return Imbalance(value, (free > most) | (free < least), df)
+        return Imbalance(value, free > most, free < least, df)
 
+    is_chosen = rows.formula.is_chosen
+    zero = jnp.zeros_like(log_dispersion)
+    no = jnp.bool(False)
+    entries = [Imbalance(zero, no, no, zero)] * len(is_chosen)
     if is_chosen[0]:
-        least = math.log(_LEAST_DF) - floored_log(fit.residual_df)
-        entries[0] = of_smooth(fit.first_df - rows.series.model.least_df, fit.first_penalty, least)
+        entries[0] = of_smooth(fit.first_df - rows.series.model.least_df, fit.first_penalty)
+    column_penalties = fit.border.penalty * fit.coefficients**2
     for k, (smooth, span) in enumerate(rows.smooths, start=1):
         if is_chosen[k]:
             penalised = smooth.basis.is_penalised
@@ -64,23 +68,42 @@ def imbalance(rows: SortedRows, fit: WorkingFit, tuning: Array) -> Imbalance:
     return Imbalance(*map(jnp.stack, zip(*entries, strict=True)))
 
 
+def _informative_residual_df(rows: SortedRows, fit: WorkingFit) -> Array:
+    """n - df, without the rows in which no event is to be expected.
+
+    A long run of zero counts, with a mean near 0, says nothing of the dispersion. If it counted,
+    then interpolating the other rows would seem to leave many df and no noise, and REML would.
+    """
+    series = fit.series
+    least = _LEAST_RESIDUAL_DF / 100
+    events = rows.formula.family.events(rows.y)
+    if events is None or not rows.formula.family.has_dispersion:
+        return jnp.maximum(fit.residual_df, least)
+    # The working weight of such a row is its expected count. So a row is discounted if all the rows
+    # together, at that rate, would not expect one event of the smallest size that was seen.
+    events = rows.series.weights * events
+    one_event = events.min(where=events > 0, initial=jnp.inf)
+    one_event = jnp.where(one_event < jnp.inf, one_event, 1)
+    to_prior_scale = jnp.exp(series.log_heaviest - rows.series.log_heaviest)
+    expected = series.count * series.weights * to_prior_scale / one_event
+    shares = fit.found.residual.weight * reciprocal(series.weights)
+    return jnp.maximum(jnp.sum(shares * jnp.minimum(expected, 1)) - fit.df_of_border, least)
+
+
 def _of_theta(fit: WorkingFit, log_theta: Array) -> Imbalance:
     """Divided by its slope in log theta, which is tiny for counts that are nearly Poisson's."""
     log_pearson = floored_log(fit.pearson) + fit.series.log_heaviest
     excess_shares = jax.nn.sigmoid(fit.link - log_theta)  # of each variance, beyond the mean
     slope = lax.stop_gradient(jnp.maximum(fit.series.mean(excess_shares), fit.series.eps))
     value = (floored_log(fit.residual_df) - log_pearson) / slope
-    return Imbalance(value, jnp.bool(False), jnp.sqrt(slope))
+    return Imbalance(value, jnp.bool(False), jnp.bool(False), jnp.sqrt(slope))
 
 
-def _log_dispersion(rows: SortedRows, fit: WorkingFit) -> Array:
-    """In the scaled weights. An estimate never falls below rounding, so a perfect fit settles."""
+def rounding_variance(fit: WorkingFit) -> Array:
+    """The noise that rounding alone may leave, in the scaled weights. It steadies a perfect fit."""
     series = fit.series
-    if not rows.formula.family.has_dispersion:
-        return -series.log_heaviest
     sizes = series.weights * (1 + lax.stop_gradient(fit.link) ** 2)
-    rounding = (10 * series.eps) ** 2 * series.mean(sizes)
-    return floored_log(fit.pearson * reciprocal(fit.residual_df) + rounding)
+    return (10 * series.eps) ** 2 * series.mean(sizes)
 
 
 class Limits(NamedTuple):

@@ -63,7 +63,7 @@ def test_a_table_of_dates_gives_the_fit_on_numbers(kind, without_x64):
     around = ["2026-02-09T23:59:59", "2026-02-10"]
     assert_array_equal(model.term("launch", around), [0, model.coefficients["launch"]])
     assert model.levels == {"shift": ("day", "late", "night")}
-    with pytest.raises(TypeError, match="term 'trend'.*holds numbers"):
+    with pytest.raises(TypeError, match=r"term 'trend'.*holds numbers"):
         model.predict(NUMBERS)
 
 
@@ -106,7 +106,7 @@ def test_the_parts_add_up_and_given_levels_set_the_reference():
     )
     one_row = {"day": 3, "shift": "night", "price": NUMBERS["price"][3]}
     assert_allclose(model.predict(one_row, offset=NUMBERS["size"][3]), model.fitted[3])
-    with pytest.raises(ValueError, match="term 'shift'.*unknown level 'noon'"):
+    with pytest.raises(ValueError, match=r"term 'shift'.*unknown level 'noon'"):
         model.predict(NUMBERS | {"shift": "noon"})
     with pytest.raises(ValueError, match="'day' has 70, and 'price' has 2"):
         model.predict(NUMBERS | {"price": [1.0, 2.0]})

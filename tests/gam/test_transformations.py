@@ -32,7 +32,7 @@ def test_the_gradient_passes_through_the_chosen_lams_and_theta():
         new = model.predict({"t": 7.0, "z": 1.0}, offset=0)
         return tuning + slope + new + model.fitted[3] + model.df + model.deviance
 
-    check_gradient(summary, T, Z, COUNTS, WEIGHTS, Z**2 / 9, tolerance=1e-4, step=1e-4)
+    check_gradient(summary, T, Z, COUNTS, WEIGHTS, Z**2 / 9, tolerance=1e-4, step=1e-3)
 
 
 def test_the_gradient_of_errors_in_stated_lams_and_in_a_smooths_variable():
@@ -79,7 +79,7 @@ def test_under_vmap_traced_terms_and_bad_series_leave_the_others_their_gradients
     assert_allclose(models[0].predict({"t": T, "g": group}), plain(WEIGHTS).fitted, rtol=1e-6)
     expected = slope_along(lambda w: plain(w).fitted[::2].sum(), [WEIGHTS], [Z], step=1e-4)
     assert found @ Z == pytest.approx(expected, rel=1e-4)
-    with pytest.raises(ValueError, match="term 'g'.*give them as levels="):
+    with pytest.raises(ValueError, match=r"term 'g'.*give them as levels="):
         gradient(WEIGHTS, y, [Smooth("t"), Categorical("g")])
 
 

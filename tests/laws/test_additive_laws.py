@@ -65,14 +65,15 @@ def draws(family):
     x = np.stack([grid(rng, 20).repeat(4) if kind == "ties" else grid(rng) for kind in kinds])
     link = np.stack([LINKS[kind](own) for kind, own in zip(kinds, x, strict=True)])
     y = FAMILIES[family][0](rng, np.nan_to_num(link)) + 0 * link
-    y[kinds == "constant"] = y[kinds == "constant", :1]
-    return kinds, np.float32(x).astype(float), np.float32(y).astype(float)
+    y[kinds == "constant"] = y[kinds == "constant"].max(axis=1, keepdims=True)
+    # With the rows in reverse, every fit in a test sorts them, and so shares one program.
+    return kinds, *(np.float32(values[:, ::-1]).astype(float) for values in (x, y))
 
 
 def fit(data, y, family, x64=True, weight=1):
     with jax.enable_x64(x64), warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"\d+ of \d+ series")
-        model = js.gam.fit(data, y, TERMS, family=family, weights=weight * np.ones(y.shape[-1]))
+        model = js.gam.fit(data, y, TERMS, family=family, weights=weight)
         return model, np.asarray(model.linear_predictor, float)
 
 
@@ -136,6 +137,7 @@ def test_the_laws_hold_in_each_family(family):
 
 def test_the_laws_hold_for_gaussian_data():
     kinds, batch = battery(seed=0, each=3)
+    batch = batch._replace(x=batch.x[:, ::-1], y=batch.y[:, ::-1], truth=batch.truth[:, ::-1])
     model, valid = check_laws(kinds, batch.x, batch.y, "gaussian", {"empty"})
     is_knowable = valid & np.isfinite(batch.truth).any(axis=1) & ~batch.has_outlier
     is_knowable &= np.char.find(kinds, "twice") < 0  # nothing guards against copied rows
