@@ -38,7 +38,13 @@ def place_knots(size: int, variable: Variable, observed: Array, cycle: Array | N
     steps = jnp.minimum(steps, count - 1)
     dtype = variable.values.dtype
     if cycle is not None:
-        return Knots(cycle * steps.astype(dtype) / count.astype(dtype), count, cycle)
+        spacing = cycle / count.astype(dtype)
+        # A few values may crowd into one part of the cycle, as opening hours do into a day. As few
+        # even knots would mostly miss them, so the values themselves are the knots then.
+        values = distinct.at(steps)
+        widest_gap = jnp.diff(values, append=values[:1] + cycle).max()
+        is_crowded = (count < size) & (widest_gap > 1.5 * spacing)
+        return Knots(jnp.where(is_crowded, values, spacing * steps.astype(dtype)), count, cycle)
 
     # Find the rank steps * (distinct - 1) / (count - 1) in integers, so that the ends are exact.
     intervals = jnp.maximum(count - 1, 1)

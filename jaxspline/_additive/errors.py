@@ -20,6 +20,7 @@ from jaxspline._additive.working import Border, solve_each
 from jaxspline._backend.plan import Plan
 from jaxspline._curves.pieces import per_unit
 from jaxspline._numerics.logs import safe_sqrt
+from jaxspline._numerics.tangents import moving_only_if
 from jaxspline._series.critical import critical_value
 from jaxspline._series.series import Series
 from jaxspline._solver.system import System
@@ -30,6 +31,7 @@ class Question(NamedTuple):
 
     log_lams: Any  # (smooths,), for working weights whose heaviest is 1
     noise: Any  # the standard deviation of a row of that weight
+    is_sound: Any  # the fit is valid, and has converged
     # For the first smooth and then each term of the border: (points,), or None to leave it out.
     points: tuple[Any, ...]
 
@@ -41,6 +43,7 @@ def standard_errors(
 
     `inputs` hold the working weights. The design ends with the first smooth's points, if any.
     """
+    inputs, question = moving_only_if(question.is_sound, (inputs, question))
     rows = SortedRows.of(plan, formula, inputs)
     series = rows.series
     log_lams = jnp.where(jnp.isnan(question.log_lams), 0, question.log_lams)

@@ -143,7 +143,7 @@ class _Binomial(Family):
         return jnp.log(y + towards) - jnp.log((1 - y) + (1 - towards))
 
     def events(self, y: Array) -> Array | None:
-        return jnp.where((y > 0) & (y < 1), jnp.minimum(y, 1 - y), 1)
+        return jnp.minimum(y, 1 - y)
 
     def scoring(self, y: Array, link: Array, theta: Array | None) -> Scoring:
         success, failure = _chances(link)

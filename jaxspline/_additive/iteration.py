@@ -11,19 +11,21 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxspline._additive import tuning as equations
+from jaxspline._additive.dispersion import rounding_variance
 from jaxspline._additive.rows import SortedRows
 from jaxspline._additive.working import WorkingFit
 from jaxspline._backend.ordering import in_any_lane
 from jaxspline._solver.arithmetic import reciprocal
 
-_MOST_ROUNDS = 150
+_MOST_ROUNDS = 200
 _PATIENCE = 20  # rounds, after which the tolerances widen, since rounding may keep a fit moving
 _WIDEST = 30  # times the first tolerance
 _LONGEST_STEP = 2.0  # in a tuning parameter, or in the link of a row near its start
-_SLOPES = (
-    0.005,
-    1.5,
-)  # the secant's is clipped to these; the plain Fellner-Schall step takes it as 1
+# The secant's slope is clipped. The plain Fellner-Schall step takes it to be 1, and a much steeper
+# one is nearly always due to another parameter's move. If it is real, the fit circles and is slow.
+_LEAST_SLOPE = 0.005
+_STEEPEST = 1.5
+_STEEPEST_IF_SLOW = 10.0
 
 
 class FixedPoint(NamedTuple):
@@ -59,21 +61,24 @@ def solve(rows: SortedRows, stated: Array, is_valid: Array) -> FixedPoint:
         link, tuning = now.solution[:2]
         fit = WorkingFit.of(rows, link, tuning)
         found = equations.imbalance(rows, fit, tuning)
-        step = _secant_step(found.values, now)
+        step = _secant_step(found.values, now, is_slow=number > _PATIENCE)
         moved = jnp.clip(tuning + step, limits.lowest, limits.highest)
         is_held = (moved == limits.lowest) | (moved == limits.highest)
         step = jnp.where(is_chosen, moved - tuning, 0)
 
         widening = jnp.clip(1.4 ** (number - _PATIENCE).astype(link.dtype), 1, _WIDEST)
         tolerance = math.sqrt(rows.series.eps) * widening
-        converged = jnp.all(abs(step) * jnp.minimum(found.influence, 1) <= 3 * tolerance)
+        influence = jnp.minimum(found.influence, 1)
+        converged = jnp.all(abs(step) * influence <= 3 * tolerance)
         converged &= jnp.all(abs(step) <= 0.1)
+        converged &= jnp.all(is_held | (abs(found.values) * influence <= 0.05))
         # Where the residuals are only rounding, the lams wander without changing the fit.
-        is_perfect = fit.pearson < 100 * equations.rounding_variance(fit) * fit.residual_df
+        is_perfect = fit.pearson < 100 * rounding_variance(fit) * fit.residual_df
         converged |= is_perfect & (number > _PATIENCE)
         if not formula.family.is_gaussian:
-            is_still = abs(fit.link - link) <= tolerance * (1 + abs(link) / 10)
-            converged &= jnp.all(is_still, where=rows.series.observed)
+            moves = abs(fit.link - link) / (1 + abs(link) / 10)
+            largest_move = moves.max(where=rows.series.observed, initial=0)
+            converged &= largest_move <= tolerance
             link = _damped_link(rows, link, tuning, fit)
         if formula.is_chosen[0]:
             is_survey = number == survey_round
@@ -94,7 +99,9 @@ def solve(rows: SortedRows, stated: Array, is_valid: Array) -> FixedPoint:
         # The weights lag a round behind the tuning parameters, which can set the two circling.
         # So a slow fit holds its tuning parameters in most rounds, to let the weights catch up.
         only_link = now._replace(solution=now.solution._replace(link=link, rounds=number + 1))
-        return _either((number > _PATIENCE) & (number % 3 > 0), only_link, progress)
+        return _either(
+            (number > _PATIENCE) & ((number % 3 > 0) | (largest_move > 0.05)), only_link, progress
+        )
 
     # The series of a tile share the count of rounds, so that they make their surveys together.
     def goes_on(state: tuple[Array, _Progress]) -> Array:
@@ -113,10 +120,11 @@ def _either(condition: Array, if_so: _Progress, if_not: _Progress) -> _Progress:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_so, if_not)
 
 
-def _secant_step(imbalance: Array, before: _Progress) -> Array:
+def _secant_step(imbalance: Array, before: _Progress, is_slow: Array) -> Array:
     has_moved = before.step != 0
     slope = (before.imbalance - imbalance) / jnp.where(has_moved, before.step, 1)
-    step = imbalance / jnp.where(has_moved, jnp.clip(slope, *_SLOPES), 1)
+    slope = jnp.clip(slope, _LEAST_SLOPE, jnp.where(is_slow, _STEEPEST_IF_SLOW, _STEEPEST))
+    step = imbalance / jnp.where(has_moved, slope, 1)
     # The other parameters have moved too, which spoils the secant of one that moved little. So a
     # step may grow only gradually beyond the plain one.
     longest = jnp.minimum(jnp.maximum(2 * abs(imbalance), 3 * abs(before.step)), _LONGEST_STEP)
@@ -125,9 +133,13 @@ def _secant_step(imbalance: Array, before: _Progress) -> Array:
 
 def _damped_link(rows: SortedRows, link: Array, tuning: Array, fit: WorkingFit) -> Array:
     """The next linear predictor, with the step shortened where Fisher scoring would overshoot."""
-    # A row that has gone far from its start has a mean near 0 or 1, and may take longer steps.
-    longest = _LONGEST_STEP + abs(link - rows.start()) / 4
-    step = jnp.clip(fit.link - link, -longest, longest)
+    # A row may always move back towards its start, which is the link of its own y. Away from it, it
+    # may go the faster the farther it is, since by then its mean is near 0 or 1.
+    start = rows.start()
+    longest = _LONGEST_STEP + abs(link - start) / 4
+    lowest = jnp.minimum(link - longest, start)
+    highest = jnp.maximum(link + longest, start)
+    step = jnp.clip(fit.link, lowest, highest) - link
     # Along the step, the likelihood may curve more than Fisher's information says.
     scoring = rows.formula.family.scoring(rows.y, link, rows.theta(tuning))
     expected = rows.weighted_mean(scoring.expected * step**2)

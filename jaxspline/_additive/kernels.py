@@ -11,6 +11,7 @@ from jaxspline._additive import iteration
 from jaxspline._additive.checks import Verdict, check
 from jaxspline._additive.columns import LinearColumn, SmoothColumns
 from jaxspline._additive.dense import applied, inverse
+from jaxspline._additive.dispersion import least_dispersion
 from jaxspline._additive.formula import Formula, Inputs
 from jaxspline._additive.iteration import FixedPoint
 from jaxspline._additive.rows import SortedRows
@@ -19,6 +20,7 @@ from jaxspline._additive.working import WorkingFit
 from jaxspline._backend.plan import Plan
 from jaxspline._curves.pieces import Pieces
 from jaxspline._numerics.logs import safe_sqrt
+from jaxspline._numerics.tangents import moving_only_if
 from jaxspline._series.checks import is_doubtful, search_status, unless_failed
 from jaxspline._series.kernels import pieces_of
 from jaxspline._solver.arithmetic import reciprocal
@@ -81,12 +83,7 @@ def finish(
 ) -> tuple[ByRow, Estimates, Array]:
     """The results, which are NaN for a series that has failed; and its status or fault."""
     is_valid = code == Status.OK.value
-    # A series that has failed gets a derivative of 0. Its NaN would otherwise reach whatever it
-    # shares with the others.
-    is_sound = is_valid & solution.converged
-    inputs, stated = jax.tree.map(
-        lambda a: jnp.where(is_sound, a, lax.stop_gradient(a)), (inputs, stated)
-    )
+    inputs, stated = moving_only_if(is_valid & solution.converged, (inputs, stated))
     tuning = jnp.where(jnp.array(formula.is_chosen), solution.tuning, stated)
     by_row, estimates, is_imprecise = _differentiable(formula, plan, inputs, solution, tuning)
 
@@ -178,6 +175,7 @@ def _results(
     if family.has_dispersion:
         variance = fit.pearson * reciprocal(fit.residual_df)
         dispersion = variance * _squared(scale, series.log_heaviest)
+        variance = jnp.maximum(variance, least_dispersion(rows, fit, pooled=series.count))
     errors = scale * safe_sqrt(variance * jnp.diagonal(fit.border.covariance))
     deviances = rows.series.weights * family.deviance(rows.y, _seen(rows, fit), rows.theta(tuning))
     deviance = deviances.sum() * _squared(scale, rows.series.log_heaviest)

@@ -14,6 +14,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxspline._additive.dispersion import (
+    informative_residual_df,
+    least_dispersion,
+    rounding_variance,
+)
 from jaxspline._additive.rows import SortedRows
 from jaxspline._additive.working import WorkingFit, log_lam_unit, reweighted
 from jaxspline._numerics.logs import floored_log
@@ -39,10 +44,11 @@ class Imbalance(NamedTuple):
 
 
 def imbalance(rows: SortedRows, fit: WorkingFit, tuning: Array) -> Imbalance:
-    residual_df = _informative_residual_df(rows, fit)
+    residual_df = jnp.maximum(informative_residual_df(rows, fit), _LEAST_RESIDUAL_DF / 100)
     log_dispersion = -fit.series.log_heaviest  # in the scaled weights
     if rows.formula.family.has_dispersion:
-        log_dispersion = floored_log(fit.pearson / residual_df + rounding_variance(fit))
+        dispersion = jnp.maximum(fit.pearson / residual_df, least_dispersion(rows, fit))
+        log_dispersion = floored_log(dispersion + rounding_variance(fit))
     least = math.log(_LEAST_RESIDUAL_DF) - jnp.log(residual_df)
 
     def of_smooth(df: Array, penalty: Array) -> Imbalance:
@@ -64,46 +70,17 @@ def imbalance(rows: SortedRows, fit: WorkingFit, tuning: Array) -> Imbalance:
             df = fit.column_dfs[span].sum(where=penalised)
             entries[k] = of_smooth(df, column_penalties[span].sum(where=penalised))
     if rows.formula.estimates_theta:
-        entries[-1] = _of_theta(fit, tuning[-1])
+        entries[-1] = _of_theta(fit, residual_df, tuning[-1])
     return Imbalance(*map(jnp.stack, zip(*entries, strict=True)))
 
 
-def _informative_residual_df(rows: SortedRows, fit: WorkingFit) -> Array:
-    """n - df, without the rows in which no event is to be expected.
-
-    A long run of zero counts, with a mean near 0, says nothing of the dispersion. If it counted,
-    then interpolating the other rows would seem to leave many df and no noise, and REML would.
-    """
-    series = fit.series
-    least = _LEAST_RESIDUAL_DF / 100
-    events = rows.formula.family.events(rows.y)
-    if events is None or not rows.formula.family.has_dispersion:
-        return jnp.maximum(fit.residual_df, least)
-    # The working weight of such a row is its expected count. So a row is discounted if all the rows
-    # together, at that rate, would not expect one event of the smallest size that was seen.
-    events = rows.series.weights * events
-    one_event = events.min(where=events > 0, initial=jnp.inf)
-    one_event = jnp.where(one_event < jnp.inf, one_event, 1)
-    to_prior_scale = jnp.exp(series.log_heaviest - rows.series.log_heaviest)
-    expected = series.count * series.weights * to_prior_scale / one_event
-    shares = fit.found.residual.weight * reciprocal(series.weights)
-    return jnp.maximum(jnp.sum(shares * jnp.minimum(expected, 1)) - fit.df_of_border, least)
-
-
-def _of_theta(fit: WorkingFit, log_theta: Array) -> Imbalance:
+def _of_theta(fit: WorkingFit, residual_df: Array, log_theta: Array) -> Imbalance:
     """Divided by its slope in log theta, which is tiny for counts that are nearly Poisson's."""
     log_pearson = floored_log(fit.pearson) + fit.series.log_heaviest
     excess_shares = jax.nn.sigmoid(fit.link - log_theta)  # of each variance, beyond the mean
     slope = lax.stop_gradient(jnp.maximum(fit.series.mean(excess_shares), fit.series.eps))
-    value = (floored_log(fit.residual_df) - log_pearson) / slope
+    value = (jnp.log(residual_df) - log_pearson) / slope
     return Imbalance(value, jnp.bool(False), jnp.bool(False), jnp.sqrt(slope))
-
-
-def rounding_variance(fit: WorkingFit) -> Array:
-    """The noise that rounding alone may leave, in the scaled weights. It steadies a perfect fit."""
-    series = fit.series
-    sizes = series.weights * (1 + lax.stop_gradient(fit.link) ** 2)
-    return (10 * series.eps) ** 2 * series.mean(sizes)
 
 
 class Limits(NamedTuple):

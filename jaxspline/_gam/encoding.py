@@ -65,7 +65,8 @@ class Encoding:
                 indices = level_indices(as_labels(given, "x"), self.levels, self.dtype, "x")
                 return self.frame.laid_out(indices, "x", batch)
             units = self.frame.units
-            points = self.frame.laid_out(units.points(units.same_kind(given, "x"), "x"), "x", batch)
+            values = units.points(units.same_kind(given, "the new x"), "the new x")
+            points = self.frame.laid_out(values, "the new x", batch)
         return points._replace(local=self.encoded(points.local))
 
     def encoded(self, values: AnyArray) -> AnyArray:

@@ -18,6 +18,8 @@ def as_labels(given: object, name: str) -> AnyArray:
     if plain.dtype.kind in "biuf":
         labels = arrays.as_array(given, name, exact=True, is_y=False)
         return labels if np.ma.isMaskedArray(labels) else np.asarray(labels)
+    if plain.dtype.kind in "mM":  # in one unit, so that equal times give equal objects
+        return plain.astype(f"{plain.dtype.kind}8[us]").astype(object)
     # In a list of strings, NumPy would turn NaN into the string "nan".
     return np.asarray(given, object) if isinstance(given, list | tuple) else plain.astype(object)
 

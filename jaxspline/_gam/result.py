@@ -22,7 +22,7 @@ from jaxspline._inputs.arrays import AnyArray, namespace, on_host, to_device, tr
 from jaxspline._inputs.frame import Points
 from jaxspline._inputs.layout import for_each_series
 from jaxspline._model import Design
-from jaxspline._status import tally
+from jaxspline._status import Status, tally
 from jaxspline._stored import keys, pickles
 
 
@@ -287,6 +287,7 @@ class AdditiveModel:
         question = Question(
             log_lams=xp.stack(log_lams, axis=-1) - log_heaviest[..., None],
             noise=on_host(self._noise),
+            is_sound=on_host(self.status) <= Status.AT_BOUND.value,
             points=tuple(points),
         )
         first, *others = jax.tree.map(on_host, [term.variable for term in self._terms])

@@ -39,7 +39,7 @@ def standard_errors(
         return stages.standard_errors(*static, inquiry)
     points = next(points for points in inquiry.question.points if points is not None)
     padding = Padding.of(Work.DIAGNOSE, inquiry.y.shape).with_points(points)
-    fills = Inquiry(_fills(inquiry.inputs), Question(None, None, AT.padding))  # type: ignore[arg-type]
+    fills = Inquiry(_fills(inquiry.inputs), Question(None, None, None, AT.padding))  # type: ignore[arg-type]
     errors = _run(stages.standard_errors, static, padding, inquiry, fills, workers)
     return _without_last(padding.points or 0, errors, len(padding.batch))
 

@@ -82,7 +82,8 @@ class Smooth(_Described):
         cycle: The length after which the curve repeats, such as 12 or `"365.2425D"`.
         knots: For a smooth after the first, which has a knot at every observed value. A count puts
             them at quantiles of the distinct observed values, or evenly over a cycle from 0 or from
-            1970. It is 20 by default, and never more than the distinct values. An array gives them.
+            1970. It is 20 by default, and never more than the distinct values. If that leaves
+            fewer, and they crowd into a part of the cycle, they are the knots. An array gives them.
         lam: The weight of the integral of f''^2 beside the deviance, in the units of the variable.
         df: Sets lam as `jaxspline.fit` would for this variable alone, with the working weights of a
             constant fit. So it counts the constant, and the term's own df comes out lower.

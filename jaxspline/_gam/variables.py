@@ -157,7 +157,7 @@ def _read_categorical(term: Categorical, given: object, response: Response) -> R
     if term.levels is None:
         levels = levels_in(labels, is_used, "x")
     elif isinstance(term.levels, tuple):
-        levels = term.levels
+        levels = tuple(as_labels(term.levels, "levels").tolist())
     else:
         raise TypeError(f"levels must be a list of numbers or strings, not {term.levels!r}")
     if len(set(levels)) < max(len(levels), 2):

@@ -1,14 +1,27 @@
 """Derivatives that skip the inputs that do not move."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
+from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
+
+_Tree = TypeVar("_Tree")
 
 
 def moves(tangent: object) -> bool:
     return not (tangent is None or isinstance(tangent, SymbolicZero))
+
+
+def moving_only_if(condition: Array, tree: _Tree) -> _Tree:
+    """The same arrays. Unless the condition holds their gradient is 0, even if it would be NaN.
+
+    A kernel passes its arguments through this, so that a failed series cannot spoil the gradient of
+    whatever it shares with the others.
+    """
+    return jax.tree.map(lambda a: jnp.where(condition, a, lax.stop_gradient(a)), tree)
 
 
 def restrict(function: Callable[..., Any], args: Sequence[Any], free: Sequence[int]) -> Any:
