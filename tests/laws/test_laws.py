@@ -2,6 +2,7 @@
 
 import warnings
 from collections import Counter
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -51,6 +52,30 @@ def is_valid(spline):
     return np.isin(spline.status, [js.Status.OK, js.Status.AT_BOUND])
 
 
+class Wide(NamedTuple):
+    """What the laws read off a fit in float64, in the order of the batch."""
+
+    fitted: np.ndarray
+    residuals: np.ndarray
+    valid: np.ndarray
+
+
+def fit_backwards(x, y, options):
+    """In float64, with the points of each row given last to first.
+
+    The batch then needs sorting, as its mirror image does, whose NaN come first. So the two share
+    their programs. Each call takes every other row, since a larger one compiles a second kernel.
+    """
+    wide = Wide(np.empty(y.shape), np.empty(y.shape), np.empty(len(y), bool))
+    for rows in (slice(0, None, 2), slice(1, None, 2)):
+        own = {"period": options["period"][rows]} if "period" in options else {}
+        spline = fit(x[rows, ::-1], y[rows, ::-1], float, options | own)
+        wide.fitted[rows, ::-1] = spline.fitted
+        wide.residuals[rows, ::-1] = spline.residuals
+        wide.valid[rows] = is_valid(spline)
+    return wide
+
+
 def rms(errors):
     return np.sqrt(np.nansum(errors**2, axis=1) / np.maximum(np.isfinite(errors).sum(axis=1), 1))
 
@@ -82,11 +107,11 @@ class Trial:
     def __init__(self, options):
         self.options = options
         self.narrow = fit(BATCH.x, BATCH.y, np.float32, options)
-        self.wide = fit(BATCH.x, BATCH.y, float, options)
+        self.wide = fit_backwards(BATCH.x, BATCH.y, options)
         self.fitted, self.valid = np.asarray(self.narrow.fitted), is_valid(self.narrow)
 
         # A tall value excuses rounding only in its own neighbourhood.
-        size = np.nan_to_num(abs(np.asarray(self.wide.fitted) - LEVEL))
+        size = np.nan_to_num(abs(self.wide.fitted - LEVEL))
         self.rounding = 1e-3 * (SPREAD + maximum_filter1d(size, 21)) + 1e-6 * abs(LEVEL)
 
         can_obey = ~(violation(BATCH.truth, options) > 1e-4 * SPREAD).any(axis=1)
@@ -95,11 +120,11 @@ class Trial:
         self.is_one_sided = loss == "baseline" or isinstance(loss, js.Expectile)
 
     def differs_from_float64(self, values):
-        error = abs(values - np.asarray(self.wide.fitted))
+        error = abs(values - self.wide.fitted)
         allowed = self.rounding + NOISE / 2
         if not {"loss", "period"} & set(self.options):  # a criterion takes an outlier for noise
-            allowed = allowed + 0.02 * rms(np.asarray(self.wide.residuals))[:, None]
-        return is_valid(self.wide) & (SEEN & ~(error <= allowed)).any(axis=1)
+            allowed = allowed + 0.02 * rms(self.wide.residuals)[:, None]
+        return self.wide.valid & (SEEN & ~(error <= allowed)).any(axis=1)
 
     def a_series_with_enough_points_gets_a_fit(self):
         may_be_imprecise = BATCH.has_outlier & ("loss" not in self.options)
@@ -144,9 +169,8 @@ class Trial:
 
     def a_mirror_and_a_unit_change_nothing_else(self):
         unit = -5 if self.options.get("shape") == "increasing" else 5
-        mirrored = fit(LENGTH - BATCH.x[:, ::-1], unit * BATCH.y[:, ::-1], float, self.options)
-        values = np.asarray(mirrored.fitted)[:, ::-1] / unit
-        return is_valid(mirrored) & self.differs_from_float64(values)
+        mirrored = fit_backwards(LENGTH - BATCH.x, unit * BATCH.y, self.options)
+        return mirrored.valid & self.differs_from_float64(mirrored.fitted / unit)
 
     def a_shape_or_a_bound_holds(self):
         allowed = self.rounding + NOISE / 100
@@ -154,8 +178,8 @@ class Trial:
 
     def a_clean_curve_is_followed(self):
         kept = {name: self.options[name] for name in ("degree", "cycle") if name in self.options}
-        plain = fit(BATCH.x, BATCH.y, float, {"period": PERIOD, **kept})
-        plain_error = rms(np.asarray(plain.fitted) - BATCH.truth)
+        plain = fit_backwards(BATCH.x, BATCH.y, {"period": PERIOD, **kept})
+        plain_error = rms(plain.fitted - BATCH.truth)
         allowed = 2 * plain_error + 0.01 * SPREAD[:, 0] + self.rounding[:, 0]
         if self.is_one_sided:  # it aims at an edge of the noise
             allowed += 2 * (plain_error + BATCH.noise)
