@@ -2,11 +2,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.flatten_util import ravel_pytree
 from jax.test_util import check_grads
 
 import jaxspline as js
 from tests.oracle import hat_matrix
-from tests.support import error, wiggle
+from tests.support import error, slope_along, wiggle
 
 RNG = np.random.default_rng(0)
 X = RNG.permutation(np.cumsum(RNG.uniform(0.5, 1.5, 20)))
@@ -14,10 +15,57 @@ Y = np.sin(X / 3) + 0.2 * RNG.normal(size=20)
 W, ROUGHNESS = RNG.uniform(0.5, 2, 20), RNG.uniform(0.5, 2, 19)
 GAPS = np.isin(np.argsort(np.argsort(X)), [0, 9, 10])
 T = np.array([-1.0, 3.3, 9.9, 25.0])
+STEP = 1e-5
+
+
+def flattened(function):
+    return lambda *args: ravel_pytree(function(*args))[0]
+
+
+def assert_close(found, expected):
+    np.testing.assert_allclose(found, expected, atol=1e-5, rtol=1e-5)
 
 
 def check(function, *args, order):
-    check_grads(jax.jit(function), args, order, atol=1e-5, rtol=1e-5, eps=1e-5)
+    """Forward and reverse derivatives against differences; to second order, each of its own kind.
+
+    `check_grads` also mixes the two kinds, and compiles several programs for each pair.
+    """
+    rng = np.random.default_rng(0)
+    point = tuple(np.asarray(a, float) for a in args)
+    along, across, turn = (tuple(rng.normal(size=a.shape) for a in point) for _ in range(3))
+    values = jax.jit(flattened(function))
+    target = rng.normal(size=values(*point).shape)
+
+    @jax.jit
+    def forward(point, direction):
+        return jax.jvp(values, point, direction)
+
+    @jax.jit
+    @jax.grad
+    def reverse(point):
+        return jnp.sum((values(*point) - target) ** 2) / 2
+
+    expected = slope_along(values, point, along, STEP)
+    found, slopes = forward(point, along)
+    gradient = np.hstack(reverse(point))
+    assert_close(found, values(*point))
+    assert_close(slopes, expected)
+    assert_close(gradient @ np.hstack(along), (np.asarray(found) - target) @ expected)
+    if order == 1:
+        return
+
+    def moved_slopes(*moved):
+        return forward(moved[: len(point)], moved[len(point) :])[1]
+
+    twice_forward = jax.jit(lambda *pair: jax.jvp(moved_slopes, *pair)[1])
+    pair = point + along, across + turn
+    assert_close(twice_forward(*pair), slope_along(moved_slopes, *pair, STEP))
+
+    # The Hessian is symmetric, so this is also the slope of the gradient along that direction.
+    twice_reverse = jax.jit(lambda point, direction: jax.vjp(reverse, point)[1](direction))
+    expected = slope_along(lambda *moved: np.hstack(reverse(moved)), point, across, STEP)
+    assert_close(np.hstack(twice_reverse(point, across)[0]), expected)
 
 
 def gappy(y):
@@ -25,7 +73,9 @@ def gappy(y):
 
 
 def test_values_to_second_order_in_y_weights_and_lam():
-    check(lambda y, w, lam: js.smooth(X, gappy(y), weights=w, lam=lam), Y, W, 2.0, order=2)
+    """This one takes forward and reverse derivatives in all four orders."""
+    values = jax.jit(lambda y, w, lam: js.smooth(X, gappy(y), weights=w, lam=lam))
+    check_grads(values, (Y, W, 2.0), 2, atol=1e-5, rtol=1e-5, eps=STEP)
 
 
 @pytest.mark.slow
