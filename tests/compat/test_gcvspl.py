@@ -15,6 +15,15 @@ def call(case, **changes):
     return gcvspl(inputs["X"], np.transpose(inputs["Y"]), val=args["VAL"], **given)
 
 
+def with_three_sets(case):
+    """A lone data set three times over, which has the same p and the same statistics."""
+    inputs = case["inputs"]
+    if len(inputs["Y"]) > 1:
+        return case
+    set_weights = None if inputs["WY"] is None else 3 * inputs["WY"]
+    return case | {"inputs": inputs | {"Y": 3 * inputs["Y"], "WY": set_weights}}
+
+
 def is_slow(case):
     return case["args"]["M"] != 2
 
@@ -35,7 +44,8 @@ def test_coefficients_and_statistics_at_the_recorded_p(case):
     lambda case: case["group"] == "regular" and abs(case["args"]["MD"]) > 1,
 )
 def test_the_search_finds_the_recorded_p(case):
-    _, wk, _ = call(case)
+    # Each number of sets is another program, so only the cubic meets more than one number.
+    _, wk, _ = call(case if case["args"]["M"] == 2 else with_three_sets(case))
     np.testing.assert_allclose(wk[3], case["outputs"]["WK"][3], rtol=1e-4)
     assert error(wk[[0, 1, 4, 5]], np.array(case["outputs"]["WK"])[[0, 1, 4, 5]]) < 1e-4
 
