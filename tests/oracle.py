@@ -4,6 +4,7 @@ On a cycle the kernel is a Bernoulli polynomial, and a pin is an observation wit
 The library uses neither this kernel nor this kind of solve.
 """
 
+import decimal
 import math
 
 import mpmath
@@ -16,16 +17,22 @@ def _exact(values):
     return np.array([mpmath.mpf(float(value)) for value in values])
 
 
+def _converted(kind, array):
+    return np.frompyfunc(lambda value: kind(str(value)), 1, 1)(array)
+
+
 def _inverse(matrix):
+    """The elimination runs in `decimal`, whose arithmetic is many times faster than mpmath's."""
     size = len(matrix)
-    table = np.concatenate([matrix, np.eye(size, dtype=int).astype(object)], axis=1)
-    for k in range(size):
-        pivot = k + np.argmax(abs(table[k:, k]))
-        table[[k, pivot]] = table[[pivot, k]]
-        table[k] = table[k] / table[k, k]
-        others = np.arange(size) != k
-        table[others] -= np.outer(table[others, k], table[k])
-    return table[:, size:]
+    table = _converted(decimal.Decimal, np.concatenate([matrix, np.eye(size, dtype=int)], axis=1))
+    with decimal.localcontext(prec=mpmath.mp.dps):
+        for k in range(size):
+            pivot = k + np.argmax(abs(table[k:, k]))
+            table[[k, pivot]] = table[[pivot, k]]
+            table[k] = table[k] / table[k, k]
+            others = np.arange(size) != k
+            table[others] -= np.outer(table[others, k], table[k])
+    return _converted(mpmath.mpf, table[:, size:])
 
 
 class Dense:
