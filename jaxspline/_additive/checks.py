@@ -56,7 +56,7 @@ def check(rows: SortedRows, inputs: Inputs, stated: Array) -> Verdict:
     # Each unpenalised coefficient takes a row, and an estimate of the noise takes one more.
     needs_spare_row = formula.family.has_dispersion or formula.estimates_theta
     unpenalised = rows.is_unpenalised.sum(dtype=series.count.dtype) + series.model.least_df
-    is_short = series.count < unpenalised + needs_spare_row
+    is_short = series.count < unpenalised + int(needs_spare_row)
     verdict = verdict.unless(is_short, Status.TOO_FEW_POINTS.value)
 
     is_spanned = _is_spanned(rows)

@@ -18,7 +18,8 @@ from jaxspline._backend.ordering import in_any_lane
 from jaxspline._solver.arithmetic import reciprocal
 
 _MOST_ROUNDS = 200
-_PATIENCE = 20  # rounds, after which the tolerances widen, since rounding may keep a fit moving
+_PATIENCE = 20  # rounds, after which a fit counts as slow
+_STRICT_ROUNDS = 40  # after these the tolerances widen, since rounding may keep a fit moving
 _WIDEST = 30  # times the first tolerance
 _LONGEST_STEP = 2.0  # in a tuning parameter, or in the link of a row near its start
 # The secant's slope is clipped. The plain Fellner-Schall step takes it to be 1, and a much steeper
@@ -66,7 +67,7 @@ def solve(rows: SortedRows, stated: Array, is_valid: Array) -> FixedPoint:
         is_held = (moved == limits.lowest) | (moved == limits.highest)
         step = jnp.where(is_chosen, moved - tuning, 0)
 
-        widening = jnp.clip(1.4 ** (number - _PATIENCE).astype(link.dtype), 1, _WIDEST)
+        widening = jnp.clip(1.4 ** (number - _STRICT_ROUNDS).astype(link.dtype), 1, _WIDEST)
         tolerance = math.sqrt(rows.series.eps) * widening
         influence = jnp.minimum(found.influence, 1)
         converged = jnp.all(abs(step) * influence <= 3 * tolerance)

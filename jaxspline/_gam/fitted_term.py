@@ -44,7 +44,7 @@ class FittedTerm:
         values = points.local
         if self.encoding.kind != "step":
             return values
-        return namespace(values).where(values != values, values, values >= 0)
+        return namespace(values).where(values != values, values, (values >= 0).astype(values.dtype))
 
     def combined(self, numbers: AnyArray, values: AnyArray) -> AnyArray:
         """The term with this `column`, and with one number for each column."""

@@ -117,6 +117,14 @@ def test_the_parts_add_up_and_given_levels_set_the_reference():
 
 
 @pytest.mark.slow
+def test_a_level_may_be_a_date_in_any_unit():
+    days = np.datetime64("2026-01-01") + np.arange(70) % 3
+    model = fit(NUMBERS | {"shift": days})
+    for new in (days.astype("M8[ns]"), pd.to_datetime(days)):
+        assert_allclose(model.predict(NUMBERS | {"shift": new}), model.fitted)
+
+
+@pytest.mark.slow
 def test_a_bad_series_gets_a_status_and_spoils_no_other():
     y = np.tile(NUMBERS["sold"], (6, 1))
     y[1, 3] = -1

@@ -142,3 +142,25 @@ def test_an_unstated_theta_makes_pearsons_statistic_the_residual_df():
     assert error(np.sum(spread.residuals**2 / variances), 500 - spread.df) < 1e-6
     assert 2 < spread.theta < 4.5 and spread.dispersion == 1
     assert even.theta > 1e6 and list(model.status) == [js.Status.OK, js.Status.AT_BOUND]
+
+
+def test_zero_counts_do_not_lure_a_quasi_fit_into_interpolation():
+    """Rows whose mean is near 0 add nothing to Pearson's statistic, and so suggest no noise."""
+    x = np.arange(200.0)
+    means = np.repeat([50 * (x > 120), 0.03 + 0 * x, 3000 * np.exp(-((x - 100) ** 2) / 200)], 10, 0)
+    y = np.random.default_rng(0).poisson(means)
+    model = js.gam.fit({"x": x}, y, [Smooth("x")], family="quasipoisson")
+    lower, upper = model.band({"x": x})
+    is_covered = (lower < means) & (means < upper)
+    for rows in np.split(np.arange(30), 3):
+        assert np.mean(is_covered[rows][means[rows] > 0.02]) > 0.85
+    assert model.df.max() < 40
+
+
+def test_values_that_crowd_into_a_part_of_the_cycle_are_its_knots():
+    hours = 24 * (np.arange(64) // 8) + 9.0 + np.arange(64) % 8
+    y = np.cos(2 * hours % 48) + RNG.normal(0, 0.1, 64)
+    terms = [Smooth("hour", lam=1e6), Smooth("hour", name="day", cycle=24, lam=0.01)]
+    dense_terms = [dense_smooth(hours, hours, 1e6), dense_smooth(hours, hours[:8], 0.01, cycle=24)]
+    dense = DenseFit(dense_terms, [hours, hours], y, np.ones(64))
+    assert error(js.gam.fit({"hour": hours}, y, terms).fitted, dense.link) < 1e-7

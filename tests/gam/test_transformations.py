@@ -73,7 +73,8 @@ def test_under_vmap_traced_terms_and_bad_series_leave_the_others_their_gradients
     def plain(weights):
         return js.gam.fit({"t": T, "g": group}, y[0], terms, weights=weights)
 
-    found, models = gradient(WEIGHTS, y, terms)
+    with jax.numpy_dtype_promotion("strict"):
+        found, models = gradient(WEIGHTS, y, terms)
     names = [js.Status(int(code)).name for code in models.status]
     assert names == ["OK", "INVALID_INPUT", "TOO_FEW_POINTS", "INVALID_INPUT"]
     assert_allclose(models[0].predict({"t": T, "g": group}), plain(WEIGHTS).fitted, rtol=1e-6)
