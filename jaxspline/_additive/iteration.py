@@ -19,6 +19,7 @@ from jaxspline._solver.arithmetic import reciprocal
 
 _MOST_ROUNDS = 200
 _PATIENCE = 20  # rounds, after which a fit counts as slow
+_CAUGHT_UP = 0.05  # the largest move in the link at which a slow fit takes a step in its lams
 _STRICT_ROUNDS = 40  # after these the tolerances widen, since rounding may keep a fit moving
 _WIDEST = 30  # times the first tolerance
 _LONGEST_STEP = 2.0  # in a tuning parameter, or in the link of a row near its start
@@ -49,60 +50,12 @@ def solve(rows: SortedRows, stated: Array, is_valid: Array) -> FixedPoint:
     """`stated` holds the tuning parameters that are not to be chosen."""
     formula = rows.formula
     limits = equations.limits(rows, stated)
-    is_chosen = jnp.array(formula.is_chosen)
-    needs_no_rounds = formula.family.is_gaussian and not any(formula.is_chosen)
     no = jnp.bool(False)
-    start = FixedPoint(rows.start(), limits.start, is_chosen, no, no, jnp.int32(0))
-    if needs_no_rounds:
+    start = FixedPoint(
+        rows.start(), limits.start, jnp.array(formula.is_chosen), no, no, jnp.int32(0)
+    )
+    if formula.family.is_gaussian and not any(formula.is_chosen):
         return start._replace(converged=~no)
-    # The working weights take two rounds to settle enough for a look at all values of lam.
-    survey_round = 0 if formula.family.is_gaussian else 2
-
-    def advance(number: Array, now: _Progress) -> _Progress:
-        link, tuning = now.solution[:2]
-        fit = WorkingFit.of(rows, link, tuning)
-        found = equations.imbalance(rows, fit, tuning)
-        step = _secant_step(found.values, now, is_slow=number > _PATIENCE)
-        moved = jnp.clip(tuning + step, limits.lowest, limits.highest)
-        is_held = (moved == limits.lowest) | (moved == limits.highest)
-        step = jnp.where(is_chosen, moved - tuning, 0)
-
-        widening = jnp.clip(1.4 ** (number - _STRICT_ROUNDS).astype(link.dtype), 1, _WIDEST)
-        tolerance = math.sqrt(rows.series.eps) * widening
-        influence = jnp.minimum(found.influence, 1)
-        converged = jnp.all(abs(step) * influence <= 3 * tolerance)
-        converged &= jnp.all(abs(step) <= 0.1)
-        converged &= jnp.all(is_held | (abs(found.values) * influence <= 0.05))
-        # Where the residuals are only rounding, the lams wander without changing the fit.
-        is_perfect = fit.pearson < 100 * rounding_variance(fit) * fit.residual_df
-        converged |= is_perfect & (number > _PATIENCE)
-        if not formula.family.is_gaussian:
-            moves = abs(fit.link - link) / (1 + abs(link) / 10)
-            largest_move = moves.max(where=rows.series.observed, initial=0)
-            converged &= largest_move <= tolerance
-            link = _damped_link(rows, link, tuning, fit)
-        if formula.is_chosen[0]:
-            is_survey = number == survey_round
-            best = lax.cond(
-                is_survey, lambda: equations.best_first_lam(rows, fit), lambda: moved[0]
-            )
-            moved = moved.at[0].set(best)
-            step = jnp.where(is_survey, 0, step)
-            converged &= number > survey_round
-
-        at_bound = jnp.any(is_chosen & (is_held | found.is_stiffest | found.interpolates))
-        is_interior = is_chosen & ~is_held & ~found.interpolates
-        solution = FixedPoint(link, moved, is_interior, at_bound, converged, number + 1)
-        has_failed = jnp.isnan(step.sum() + fit.pearson)
-        progress = _Progress(solution, found.values, step, converged | has_failed)
-        if formula.family.is_gaussian:
-            return progress
-        # The weights lag a round behind the tuning parameters, which can set the two circling.
-        # So a slow fit holds its tuning parameters in most rounds, to let the weights catch up.
-        only_link = now._replace(solution=now.solution._replace(link=link, rounds=number + 1))
-        return _either(
-            (number > _PATIENCE) & ((number % 3 > 0) | (largest_move > 0.05)), only_link, progress
-        )
 
     # The series of a tile share the count of rounds, so that they make their surveys together.
     def goes_on(state: tuple[Array, _Progress]) -> Array:
@@ -110,11 +63,67 @@ def solve(rows: SortedRows, stated: Array, is_valid: Array) -> FixedPoint:
 
     def next_round(state: tuple[Array, _Progress]) -> tuple[Array, _Progress]:
         number, now = state
-        return number + 1, _either(now.is_done, now, advance(number, now))
+        return number + 1, _either(now.is_done, now, _one_round(rows, limits, number, now))
 
     zeros = jnp.zeros_like(stated)
     first = _Progress(start, zeros, zeros, ~is_valid)
     return lax.while_loop(goes_on, next_round, (jnp.int32(0), first))[1].solution
+
+
+def _one_round(
+    rows: SortedRows, limits: equations.Limits, number: Array, now: _Progress
+) -> _Progress:
+    formula = rows.formula
+    is_chosen = jnp.array(formula.is_chosen)
+    is_slow = number > _PATIENCE
+    link, tuning = now.solution[:2]
+    widening = jnp.clip(1.4 ** (number - _STRICT_ROUNDS).astype(link.dtype), 1, _WIDEST)
+    tolerance = math.sqrt(rows.series.eps) * widening
+
+    fit = WorkingFit.of(rows, link, tuning)
+    found = equations.imbalance(rows, fit, tuning)
+    moved = tuning + _secant_step(found.values, now, is_slow)
+    moved = jnp.clip(moved, limits.lowest, limits.highest)
+    is_held = (moved == limits.lowest) | (moved == limits.highest)
+    step = jnp.where(is_chosen, moved - tuning, 0)
+    converged = jnp.all(is_held & (step == 0) | _has_settled(found, step, tolerance))
+    # Where the residuals are only rounding, the lams wander without changing the fit.
+    converged |= is_slow & (fit.pearson < 100 * rounding_variance(fit) * fit.residual_df)
+
+    if formula.is_chosen[0]:
+        # The working weights take two rounds to settle enough for a survey of all values of lam.
+        survey_round = 0 if formula.family.is_gaussian else 2
+        is_survey = number == survey_round
+        best = lax.cond(is_survey, lambda: equations.best_first_lam(rows, fit), lambda: moved[0])
+        moved = moved.at[0].set(best)
+        step = jnp.where(is_survey, 0, step)
+        converged &= number > survey_round
+
+    is_waiting = jnp.bool(False)
+    if not formula.family.is_gaussian:
+        moves = abs(fit.link - link) / (1 + abs(link) / 10)
+        largest_move = moves.max(where=rows.series.observed, initial=0)
+        converged &= largest_move <= tolerance
+        link = _damped_link(rows, link, tuning, fit)
+        # The weights lag a round behind the tuning parameters, which can set the two circling.
+        # So a slow fit holds its tuning parameters in most rounds, to let the weights catch up.
+        is_waiting = is_slow & ((number % 3 > 0) | (largest_move > _CAUGHT_UP))
+
+    at_bound = jnp.any(is_chosen & (is_held | found.is_stiffest | found.interpolates))
+    is_interior = is_chosen & ~is_held & ~found.interpolates
+    solution = FixedPoint(link, moved, is_interior, at_bound, converged, number + 1)
+    has_failed = jnp.isnan(step.sum() + fit.pearson)
+    progress = _Progress(solution, found.values, step, converged | has_failed)
+    only_link = now._replace(solution=now.solution._replace(link=link, rounds=number + 1))
+    return _either(is_waiting, only_link, progress)
+
+
+def _has_settled(found: equations.Imbalance, step: Array, tolerance: Array) -> Array:
+    """For each tuning parameter: whether its step is too short to change the fit."""
+    influence = jnp.minimum(found.influence, 1)
+    is_short = abs(step) * influence <= 3 * tolerance
+    # That alone would pass a stiff smooth that is about to bend, or a step that a bad secant cut.
+    return is_short & (abs(step) <= 0.1) & (abs(found.values) * influence <= 0.05)
 
 
 def _either(condition: Array, if_so: _Progress, if_not: _Progress) -> _Progress:

@@ -2,7 +2,7 @@
 
 Let W be the working weights, z the working response, and S the first smooth's hat matrix. The other
 terms are a border Z, with a diagonal penalty P. Eliminating the first smooth leaves a small system
-(Green and Silverman, 1994, Nonparametric Regression and Generalized Linear Models, section 4.3):
+(Green and Silverman, 1994, Nonparametric Regression and Generalized Linear Models):
 
     E = (I - S) Z,    G = Z'WE + P,    beta = G^-1 E'Wz,    f = S (z - Z beta).
 
