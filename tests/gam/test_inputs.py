@@ -118,7 +118,7 @@ def test_the_parts_add_up_and_given_levels_set_the_reference():
 
 @pytest.mark.slow
 def test_a_level_may_be_a_date_in_any_unit():
-    days = np.datetime64("2026-01-01") + np.arange(70) % 3
+    days = np.datetime64("2026-01-01") + (np.arange(70) % 3).astype("m8[D]")
     model = fit(NUMBERS | {"shift": days})
     for new in (days.astype("M8[ns]"), pd.to_datetime(days)):
         assert_allclose(model.predict(NUMBERS | {"shift": new}), model.fitted)
@@ -252,4 +252,4 @@ def test_a_stored_model_opens_whole_and_names_only_public_classes():
 
 def test_the_public_surface_is_deliberate():
     names = {"fit", "AdditiveModel", "Smooth", "Linear", "Step", "Categorical", "NegativeBinomial"}
-    assert set(js.gam.__all__) == {name for name in vars(js.gam) if name[0] != "_"} == names
+    assert set(js.gam.__all__) == {name for name in vars(js.gam) if name[0].isalpha()} == names
