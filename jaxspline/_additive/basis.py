@@ -1,8 +1,8 @@
 """The cubic splines on a few knots that make up a later smooth.
 
 They span the same curves as mgcv's bases "cr" and "cc" (Wood, 2017, Generalized Additive Models),
-less the constant. But each is 1 at its own knot, 0 at all coarser ones, and as smooth
-as it can be. That makes the penalty diagonal, so float32 can solve the border at any lam.
+less the constant. But each is 1 at its own knot, 0 at all coarser ones, and as smooth as it can be.
+That makes the penalty diagonal, so float32 can solve the border at any lam.
 """
 
 from typing import NamedTuple

@@ -26,6 +26,7 @@ class Family:
     has_dispersion: bool  # to be estimated; otherwise it is 1
 
     is_gaussian: ClassVar[bool] = True
+    is_canonical: ClassVar[bool] = True  # the observed information equals the expected
     has_theta: ClassVar[bool] = False
     link_name: ClassVar[str] = "identity"
     rule: ClassVar[str] = "must be finite"  # for y, in the words of an error
@@ -85,6 +86,7 @@ class _Poisson(Family):
 class _Overdispersed(_Poisson):
     """The negative binomial, whose variance is mean + mean^2 / theta."""
 
+    is_canonical = False
     has_theta = True
 
     def scoring(self, y: Array, link: Array, theta: Array | None) -> Scoring:
@@ -102,6 +104,7 @@ class _Overdispersed(_Poisson):
 
 
 class _Gamma(_Poisson):
+    is_canonical = False
     rule = "must be positive"
 
     def allows(self, y: AnyArray) -> AnyArray:

@@ -1,6 +1,6 @@
 """Find the linear predictor and the tuning parameters together. No derivative passes through this.
 
-Each round takes one step of Fisher scoring, and then one secant step for each tuning parameter.
+Each round takes one Newton step in the first, and then one secant step for each of the second.
 """
 
 import math
@@ -15,10 +15,10 @@ from jaxspline._additive.dispersion import rounding_variance
 from jaxspline._additive.rows import SortedRows
 from jaxspline._additive.working import WorkingFit
 from jaxspline._backend.ordering import in_any_lane
-from jaxspline._solver.arithmetic import reciprocal
 
 _MOST_ROUNDS = 200
 _PATIENCE = 20  # rounds, after which a fit counts as slow
+_LEAST_CURVATURE = 0.03  # in a Newton step, as a share of the expected information
 _CAUGHT_UP = 0.05  # the largest move in the link at which a slow fit takes a step in its lams
 _STRICT_ROUNDS = 40  # after these the tolerances widen, since rounding may keep a fit moving
 _WIDEST = 30  # times the first tolerance
@@ -80,7 +80,12 @@ def _one_round(
     widening = jnp.clip(1.4 ** (number - _STRICT_ROUNDS).astype(link.dtype), 1, _WIDEST)
     tolerance = math.sqrt(rows.series.eps) * widening
 
-    fit = WorkingFit.of(rows, link, tuning)
+    if formula.family.is_canonical:
+        fit = WorkingFit.of(rows, link, tuning)
+        target = fit.link
+    else:
+        target = _newton_target(rows, link, tuning)
+        fit = WorkingFit.of(rows, _towards(rows, link, target), tuning)
     found = equations.imbalance(rows, fit, tuning)
     moved = tuning + _secant_step(found.values, now, is_slow)
     moved = jnp.clip(moved, limits.lowest, limits.highest)
@@ -101,10 +106,10 @@ def _one_round(
 
     is_waiting = jnp.bool(False)
     if not formula.family.is_gaussian:
-        moves = abs(fit.link - link) / (1 + abs(link) / 10)
+        moves = abs(target - link) / (1 + abs(link) / 10)
         largest_move = moves.max(where=rows.series.observed, initial=0)
         converged &= largest_move <= tolerance
-        link = _damped_link(rows, link, tuning, fit)
+        link = _towards(rows, link, target)
         # The weights lag a round behind the tuning parameters, which can set the two circling.
         # So a slow fit holds its tuning parameters in most rounds, to let the weights catch up.
         is_waiting = is_slow & ((number % 3 > 0) | (largest_move > _CAUGHT_UP))
@@ -141,18 +146,18 @@ def _secant_step(imbalance: Array, before: _Progress, is_slow: Array) -> Array:
     return jnp.clip(step, -longest, longest)
 
 
-def _damped_link(rows: SortedRows, link: Array, tuning: Array, fit: WorkingFit) -> Array:
-    """The next linear predictor, with the step shortened where Fisher scoring would overshoot."""
+def _newton_target(rows: SortedRows, link: Array, tuning: Array) -> Array:
+    """Where Newton's method leads. Off the canonical link, Fisher scoring can crawl or circle."""
+    scoring = rows.scoring(link, tuning)
+    # Where y lies far below its mean the likelihood hardly curves, and a full step would overshoot.
+    information = jnp.maximum(scoring.observed, _LEAST_CURVATURE * scoring.expected)
+    return WorkingFit.of(rows, link, tuning, information).link
+
+
+def _towards(rows: SortedRows, link: Array, target: Array) -> Array:
+    """The next linear predictor: the target, as far as each row may move in one round."""
     # A row may always move back towards its start, which is the link of its own y. Away from it, it
     # may go the faster the farther it is, since by then its mean is near 0 or 1.
     start = rows.start()
     longest = _LONGEST_STEP + abs(link - start) / 4
-    lowest = jnp.minimum(link - longest, start)
-    highest = jnp.maximum(link + longest, start)
-    step = jnp.clip(fit.link, lowest, highest) - link
-    # Along the step, the likelihood may curve more than Fisher's information says.
-    scoring = rows.formula.family.scoring(rows.y, link, rows.theta(tuning))
-    expected = rows.weighted_mean(scoring.expected * step**2)
-    observed = rows.weighted_mean(scoring.observed * step**2)
-    shortening = jnp.where(observed > expected, expected * reciprocal(observed), 1)
-    return link + jnp.maximum(shortening, 0.25) * step
+    return jnp.clip(target, jnp.minimum(link - longest, start), jnp.maximum(link + longest, start))

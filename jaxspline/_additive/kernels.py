@@ -119,7 +119,9 @@ def _differentiable(
         rows = SortedRows.of(plan, formula, inputs)
         link = rows.y if formula.family.is_gaussian else solution.link
         for _ in range(0 if formula.family.is_gaussian else order):
-            stepped = WorkingFit.of(rows, link, tuning, by_newton=True).link
+            # Newton's weights need no derivative, because the step that they scale is 0.
+            observed = lax.stop_gradient(rows.scoring(link, tuning).observed)
+            stepped = WorkingFit.of(rows, link, tuning, observed).link
             link = solution.link + _change_in(stepped)
         fit = WorkingFit.of(rows, link, tuning)
         return _results(rows, inputs, fit, tuning), imbalance(rows, fit, tuning).values

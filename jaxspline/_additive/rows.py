@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxspline._additive.columns import Columns, SmoothColumns, columns_of
+from jaxspline._additive.families import Scoring
 from jaxspline._additive.formula import Formula, Inputs
 from jaxspline._backend.plan import Plan
 from jaxspline._series.series import Series
@@ -99,6 +100,9 @@ class SortedRows:
     def start(self) -> Array:
         """A first linear predictor."""
         return self.formula.family.start(self.y, self.weighted_mean(self.y))
+
+    def scoring(self, link: Array, tuning: Array) -> Scoring:
+        return self.formula.family.scoring(self.y, link, self.theta(tuning))
 
     def theta(self, tuning: Array) -> Array | None:
         return jnp.exp(tuning[-1]) if self.formula.family.has_theta else None

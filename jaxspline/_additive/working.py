@@ -106,12 +106,11 @@ class WorkingFit(NamedTuple):
 
     @classmethod
     def of(
-        cls, rows: SortedRows, link: Array, tuning: Array, by_newton: bool = False
+        cls, rows: SortedRows, link: Array, tuning: Array, information: Array | None = None
     ) -> "WorkingFit":
-        """One step from this linear predictor: of Fisher scoring, or else of Newton's method."""
-        scoring = rows.formula.family.scoring(rows.y, link, rows.theta(tuning))
-        # Newton's weights need no derivative, because the step that they scale is 0 at the fit.
-        information = jax.lax.stop_gradient(scoring.observed) if by_newton else scoring.expected
+        """One step from this linear predictor: of Fisher scoring, unless `information` is given."""
+        scoring = rows.scoring(link, tuning)
+        information = scoring.expected if information is None else information
         series = reweighted(rows.series, information)
         system = series.system(tuning[0])
         border = Border.of(rows, series, system, tuning)

@@ -32,7 +32,7 @@ def test_the_gradient_passes_through_the_chosen_lams_and_theta():
         new = model.predict({"t": 7.0, "z": 1.0}, offset=0)
         return tuning + slope + new + model.fitted[3] + model.df + model.deviance
 
-    check_gradient(summary, T, Z, COUNTS, WEIGHTS, Z**2 / 9, tolerance=1e-4, step=1e-3)
+    check_gradient(summary, T, Z, COUNTS, WEIGHTS, Z**2 / 9, step=1e-4)
 
 
 def test_the_gradient_of_errors_in_stated_lams_and_in_a_smooths_variable():
