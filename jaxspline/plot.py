@@ -248,7 +248,7 @@ def _grid_of(term: FittedTerm) -> tuple[ArrayLike, Points, str]:
     if term.variable.cycle is not None:  # one turn, from the start of the first that has data
         cycle = float(term.variable.cycle)
         local = np.linspace(0, cycle, 512) + cycle * np.floor((origin + start) / cycle) - origin
-    show, label = _readable(frame.units, abs(origin + local).max())
+    show, label = _readable(frame.units, float(abs(origin + local).max()))
     points = Points(local.astype(encoding.dtype), -1, None)
     return show(origin + local), points, name + label.removeprefix("x")
 

@@ -2,6 +2,7 @@
 
 import numbers
 from collections.abc import Hashable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -44,7 +45,7 @@ def levels_in(labels: AnyArray, is_used: np.ndarray, name: str) -> tuple[Hashabl
         raise ValueError(f"{name} is traced, so its levels cannot be read; give them as levels=")
     distinct, which = _distinct(np.asanyarray(labels))
     used = [distinct[k] for k in np.unique(np.broadcast_to(which, is_used.shape)[is_used])]
-    plain = [label.item() if isinstance(label, np.generic) else label for label in used]
+    plain: list[Any] = [label.item() if isinstance(label, np.generic) else label for label in used]
     try:
         return tuple(sorted(label for label in plain if not _is_absent(label)))
     except TypeError:
